@@ -13,7 +13,7 @@ import { CANCELLED } from './race.ts';
 import type { Reach } from './reach.ts';
 import type { Uplink } from './uplink.ts';
 import { type Approach, sameApproach, UDP } from './ways.ts';
-import { witness } from './witness.ts';
+import { Witness } from './witness.ts';
 
 /** A little over the time that a converter gives a server. */
 const DIAL_LIMIT_MS = 35_000;
@@ -112,13 +112,16 @@ class ConvertDial {
     // Silence may be a slow server's or a dead link's. A probe tells which.
     const cancelDoubt = context.stack.schedule(reach.patienceMs, () => reach.doubt(startedAt));
     const paths = converter.pathsFor(approach);
+    const confined = only && confine(approach, paths, only);
+    const other = converter.endpoints.find(({ address }) => familyOf(address) !== family);
     const request = {
       client: converter.client,
       secret: converter.credentials?.device?.exportedSecret,
       destination,
-      ...(only ? confine(approach, paths, only) : { approach, paths }),
-      alternatives: own ? [] : converter.endpoints.filter(({ address }) => familyOf(address) !== family).slice(0, 1),
-      observe: (stream: () => Stream) => witness(context.stack, converter.reachOn, stream),
+      approach: confined?.approach ?? approach,
+      paths: confined?.paths ?? paths,
+      alternatives: own || !other ? undefined : [other],
+      observe: (stream: Stream) => new Witness(context.stack, converter.reachOn, stream),
     };
     const cancelExchange = exchange(context, request, (outcome, stream) => {
       cancelDoubt();

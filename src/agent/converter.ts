@@ -4,6 +4,7 @@ import { LRUCache } from 'lru-cache';
 import type { ConverterStatus } from '../control/status.ts';
 import { ConvertClient } from '../convert/client.ts';
 import { type Endpoint, sameEndpoint } from '../packet/address.ts';
+import type { Path } from '../tcp/link.ts';
 import type { Context } from './context.ts';
 import type { Paths } from './exchange.ts';
 import type { Links } from './links.ts';
@@ -47,7 +48,7 @@ export class Converter implements ReachOwner {
       now: () => context.stack.now(),
       fillRandom: (bytes) => void randomFillSync(bytes),
       redundant: () => context.settings().mode === 'redundant',
-      deviceCookie: (binding) => this.credentials?.makeCookie(binding),
+      deviceCookie: (binding) => this.credentials?.makeCookie(binding()),
     });
   }
 
@@ -159,14 +160,17 @@ export class Converter implements ReachOwner {
       if (first.way.transport === 'tcp' || (stream?.state === 'open' && stream.protocol === 'tcp')) {
         return reaches.some(({ link }) => link.owns(first.path)) ? [first.path] : [];
       }
-      return reaches.flatMap(({ link, approach, udpFailed }) => {
+      const all: Path[] = [];
+      for (const { link, approach, udpFailed } of reaches) {
         const known = tunnelled.includes(link.name);
         const udp = approach?.way === UDP || link.native.length === 0 || (known && !udpFailed && link.udp.length > 0);
         if (udp && !known) tunnelled.push(link.name);
         const paths = udp ? link.udp : link.native;
         const best = paths.includes(first.path) ? first.path : approach?.path;
-        return paths.toSorted((a, b) => Number(b === best) - Number(a === best));
-      });
+        if (best && paths.includes(best)) all.push(best);
+        for (const path of paths) if (path !== best) all.push(path);
+      }
+      return all;
     };
   }
 

@@ -131,7 +131,7 @@ export class Dialer {
     const scope = this.scopeOf(remote.address);
     if (scope.kind === 'host') return straight(direct.asSystemWould(remote, signal), 'It is on this machine.');
     if (scope.kind === 'lan') return straight(this.dialLan(remote, scope.interfaces, signal), 'It is on the LAN.');
-    const rule = this.rules.match({ name, ...remote });
+    const rule = this.rules.match({ name, address: remote.address, port: remote.port });
     if (rule?.route === 'block') throw this.blocked();
     if (links.vpn !== undefined) return straight(direct.asSystemWould(remote, signal), 'A VPN carries all traffic.');
     if (this.paused) return straight(direct.asSystemWould(remote, signal), 'Plait is paused.');

@@ -1,10 +1,10 @@
 // One connection to a converter, from its SYN to the reply. Probes and dials all go through here.
-import { randomFillSync } from 'node:crypto';
+import { randomInt } from 'node:crypto';
 import type { ConvertClient, ConvertOutcome } from '../convert/client.ts';
 import { offerExtensions } from '../convert/extensions.ts';
 import { KEY_LENGTH } from '../mptcp/keys.ts';
 import type { ConnectOptions } from '../mptcp/options.ts';
-import type { PathObserver, Stream } from '../mptcp/stream.ts';
+import type { Interference, PathObserver, Stream } from '../mptcp/stream.ts';
 import type { Endpoint } from '../packet/address.ts';
 import type { Path } from '../tcp/link.ts';
 import { type Clock, connectionOptions, type Context } from './context.ts';
@@ -31,7 +31,7 @@ export interface ExchangeOptions {
   readonly alternatives?: readonly Endpoint[];
   /** The enrolment's, if it is with this converter. */
   readonly secret?: Uint8Array;
-  readonly observe?: (stream: () => Stream) => PathObserver;
+  readonly observe?: (stream: Stream) => PathObserver;
 }
 
 /** Calls `onOutcome` once, and never before it returns. The result cancels the exchange, if that is still to come. */
@@ -46,12 +46,14 @@ export function exchange(
   const knownAsPlait = client.isPlait || secret !== undefined;
   // Extensions start with the handshake, so they need MPTCP and a request in the SYN.
   const mayExtend = knownAsPlait && destination !== undefined && way.synData && way.transport !== 'tcp';
-  const key = randomFillSync(new Uint8Array(KEY_LENGTH));
+  // Unlike `randomFill`, `randomInt` draws from a cache.
+  const key = new Uint8Array(KEY_LENGTH).map(() => randomInt(256));
   const offer = offerExtensions(extensions, mayExtend, { secret, key, inactivitySeconds: sleepSeconds });
   const request = client.prepare({ destination, extensions: offer.tlvs }, path.address);
   const opening = { synData: way.synData ? request.bytes : undefined, extensions: offer.terms };
-  const waiter: Waiter = {};
+  const waiter = new Waiter();
   const stream = connect(context, options, opening, waiter);
+  waiter.observer = options.observe?.(stream);
   let finished = false;
   const finish = (): void => {
     finished = true;
@@ -83,36 +85,48 @@ export function exchange(
   return cancel;
 }
 
-interface Waiter {
-  onSynDataRemoved?: () => void;
+/** Keeps one kind of news for the exchange, while that lasts, and passes the rest on. */
+class Waiter implements PathObserver {
+  onSynDataRemoved: (() => void) | undefined;
+  observer: PathObserver | undefined;
+
+  onInterference(cause: Interference, path: Path): void {
+    if (cause === 'synDataRemoved') this.onSynDataRemoved?.();
+    else this.observer?.onInterference?.(cause, path);
+  }
+
+  onStall(path: Path): void {
+    this.observer?.onStall?.(path);
+  }
+
+  onJoin(path: Path, joined: boolean): void {
+    this.observer?.onJoin?.(path, joined);
+  }
 }
 
-/** The stream keeps these closures for its whole life, so they are made where they cannot reach the dial's state. */
+/** The stream keeps these options for its whole life, so they are made where they cannot reach the dial's state. */
 function connect(
   context: Context,
-  { approach, paths, alternatives, observe }: ExchangeOptions,
-  opening: Pick<ConnectOptions, 'synData' | 'extensions'>,
-  waiter: Waiter,
+  { approach, paths, alternatives }: ExchangeOptions,
+  { synData, extensions }: Pick<ConnectOptions, 'synData' | 'extensions'>,
+  observer: PathObserver,
 ): Stream {
   let stream: Stream | undefined = undefined;
-  const observer = observe?.(() => stream!);
-  stream = context.stack.connect({
-    ...connectionOptions(context),
-    ...opening,
+  const options = {
+    synData,
+    extensions,
     path: approach.path,
     remote: approach.endpoint,
-    paths: () => paths(stream),
+    paths: (): readonly Path[] => paths(stream),
     alternatives,
-    multipath: approach.way.transport === 'tcp' ? false : 1,
+    multipath: approach.way.transport !== 'tcp' && (1 as const),
     keepSyn: true,
-    observer: {
-      ...observer,
-      onInterference(cause, where) {
-        if (cause === 'synDataRemoved') waiter.onSynDataRemoved?.();
-        else observer?.onInterference?.(cause, where);
-      },
-    },
-  });
+    observer,
+    ...connectionOptions(context),
+  };
+  stream = context.stack.connect(options);
+  // The stack has copied it.
+  options.synData = undefined;
   return stream;
 }
 

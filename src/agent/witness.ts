@@ -7,38 +7,42 @@ import type { Reach } from './reach.ts';
 /** Longer than a connection takes to end, once its peer has let go of it. */
 const LIFE_SIGN_AFTER_MS = 500;
 
-/** `stream` is asked only once the connection exists. */
-export function witness(
-  clock: Clock,
-  reachOn: (link: string) => Reach | undefined,
-  stream: () => Stream,
-): PathObserver {
-  let seen: string[] | undefined;
-  const nativeReach = (path: Path): Reach | undefined => {
-    const reach = reachOn(path.link.name);
+export class Witness implements PathObserver {
+  private seen: string[] | undefined;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly reachOn: (link: string) => Reach | undefined,
+    private readonly stream: Stream,
+  ) {}
+
+  onStall(path: Path): void {
+    const reach = this.reachOn(path.link.name);
+    reach?.doubt(this.clock.now() - reach.patienceMs);
+  }
+
+  onInterference(cause: Interference, path: Path): void {
+    const certain = cause === 'mtuBlackHole' || this.stream.protocol === 'tcp' || this.seenBefore(cause, path);
+    if (certain) this.nativeReach(path)?.report(cause);
+    else this.nativeReach(path)?.sight(cause);
+  }
+
+  onJoin(path: Path, joined: boolean): void {
+    if (joined) this.nativeReach(path)?.noteJoin();
+    else ifAlive(this.clock, this.stream, () => this.nativeReach(path)?.sight('joinsRefused'));
+  }
+
+  private nativeReach(path: Path): Reach | undefined {
+    const reach = this.reachOn(path.link.name);
     return reach?.link.native.includes(path) ? reach : undefined;
-  };
-  const seenBefore = (cause: Interference, path: Path): boolean => {
+  }
+
+  private seenBefore(cause: Interference, path: Path): boolean {
     const key = `${cause} ${path.link.name}`;
-    if (seen?.includes(key)) return true;
-    (seen ??= []).push(key);
+    if (this.seen?.includes(key)) return true;
+    (this.seen ??= []).push(key);
     return false;
-  };
-  return {
-    onStall(path) {
-      const reach = reachOn(path.link.name);
-      reach?.doubt(clock.now() - reach.patienceMs);
-    },
-    onInterference(cause, path) {
-      const certain = cause === 'mtuBlackHole' || stream().protocol === 'tcp' || seenBefore(cause, path);
-      if (certain) nativeReach(path)?.report(cause);
-      else nativeReach(path)?.sight(cause);
-    },
-    onJoin(path, joined) {
-      if (joined) nativeReach(path)?.noteJoin();
-      else ifAlive(clock, stream(), () => nativeReach(path)?.sight('joinsRefused'));
-    },
-  };
+  }
 }
 
 /**

@@ -1,6 +1,7 @@
 // The client's side of RFC 8803: what to send a converter, and what its answer means.
 import type { Failure, Stream } from '../mptcp/stream.ts';
 import type { Endpoint } from '../packet/address.ts';
+import { OptionKind } from '../packet/option-kind.ts';
 import {
   type ConvertError,
   cookieBinding,
@@ -13,7 +14,7 @@ import {
 } from './message.ts';
 import { AGENT_ID_LENGTH, decodePreferences, encodePreferences, PREFERENCES_TYPE } from './preferences.ts';
 import { readMessage } from './read.ts';
-import { decodeOptions, multipathVersion, OptionKind, type TcpOption } from './tcp-options.ts';
+import { decodeOptions, multipathVersion, type TcpOption } from './tcp-options.ts';
 
 /** How often one connection may follow a `retry` outcome. An address that keeps changing could ask for ever. */
 export const MAX_RETRIES = 3;
@@ -22,7 +23,7 @@ const DEFAULT_BACK_OFF_MS = 30_000;
 const MAX_CACHED_COOKIES = 16;
 const MAX_COOKIE_LENGTH = 256;
 const NO_EXTENSIONS: Extensions = new Map();
-const MULTIPATH: TcpOption = { kind: OptionKind.multipath, value: new Uint8Array(0) };
+const MULTIPATH: TcpOption = { kind: OptionKind.mptcp, value: new Uint8Array(0) };
 
 export interface ConvertRequest {
   /** Left out, the request is an Info TLV: a cheap probe of the converter, the path, and our right to use them. */
@@ -75,7 +76,7 @@ export interface ConvertClientOptions {
   /** Whether downloads should come on every subflow at once. The next request of any kind changes open ones too. */
   readonly redundant?: () => boolean;
   /** An enrolled device's cookie for one request, a multiple of four bytes long. See `cookieBinding`. */
-  readonly deviceCookie?: (binding: Uint8Array) => Uint8Array | undefined;
+  readonly deviceCookie?: (binding: () => Uint8Array) => Uint8Array | undefined;
 }
 
 /** What a client remembers of one converter. */
@@ -84,14 +85,13 @@ export class ConvertClient {
   readonly #cookies = new Map<string, Uint8Array>();
   readonly #refusedOptions = new Set<number>();
   readonly #options: ConvertClientOptions;
-  readonly #agent = new Uint8Array(AGENT_ID_LENGTH);
-  #preferences = { serial: 0, redundant: false };
+  #preferences = { agent: new Uint8Array(AGENT_ID_LENGTH), serial: 0, redundant: false };
   #make: 'plait' | 'other' | undefined;
   #quietUntil = -Infinity;
 
   constructor(options: ConvertClientOptions) {
     this.#options = options;
-    options.fillRandom?.(this.#agent);
+    options.fillRandom?.(this.#preferences.agent);
   }
 
   /** Known once an Info request has been answered, or a device's cookie has been made for it. */
@@ -107,10 +107,12 @@ export class ConvertClient {
   /** One exchange for each connection to the converter. `from` is the local address that it will leave from. */
   prepare(request: ConvertRequest, from: string): Exchange {
     const options = (request.options ?? [MULTIPATH]).filter(({ kind }) => !this.#refusedOptions.has(kind));
-    const sent: Message = request.destination ? { connect: { peer: request.destination, options } } : { info: true };
+    const connect = request.destination && { peer: request.destination, options };
+    const info = connect ? undefined : true;
+    const sent: Message = { info, connect };
     // Only Plait converters enrol devices, so a cookie for one may vouch for the private TLVs from the start.
     const extensions = this.#withPreferences(request.extensions);
-    const deviceCookie = this.#options.deviceCookie?.(cookieBinding({ ...sent, extensions }));
+    const deviceCookie = this.#options.deviceCookie?.(() => cookieBinding({ info, connect, extensions }));
     if (deviceCookie) this.#make = 'plait';
     if (this.isPlait) sent.extensions = extensions;
     else if (sent.info && this.#make === undefined) sent.extensions = this.#withPreferences(undefined);
@@ -132,9 +134,9 @@ export class ConvertClient {
   #withPreferences(extensions: Extensions | undefined): Extensions | undefined {
     if (!this.#options.fillRandom) return extensions;
     const redundant = this.#options.redundant?.() ?? false;
-    const { serial, redundant: before } = this.#preferences;
-    if (redundant !== before) this.#preferences = { serial: (serial + 1) & 0xff, redundant };
-    return new Map(extensions).set(PREFERENCES_TYPE, encodePreferences({ ...this.#preferences, agent: this.#agent }));
+    const { agent, serial, redundant: before } = this.#preferences;
+    if (redundant !== before) this.#preferences = { agent, serial: (serial + 1) & 0xff, redundant };
+    return new Map(extensions).set(PREFERENCES_TYPE, encodePreferences(this.#preferences));
   }
 
   #interpret(decoded: Decoded, sent: Message, from: string): ConvertOutcome {

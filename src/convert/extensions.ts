@@ -3,6 +3,7 @@
 import { EXTENSION_NAMES, type ExtensionName, type ExtensionTerms } from '../mptcp/extensions/terms.ts';
 import { KEY_LENGTH } from '../mptcp/keys.ts';
 import type { Stream } from '../mptcp/stream.ts';
+import { copyOf, NO_BYTES } from '../packet/bytes.ts';
 import type { Extensions } from './message.ts';
 
 export const EXTENSIONS_TYPE = 193;
@@ -20,16 +21,14 @@ export interface ExtensionOffer {
 
 /** The client's side. Nothing is offered unless the converter is known to be Plait's. */
 export function offerExtensions(policy: ExtensionPolicy, isPlait: boolean, parameters: Parameters): ExtensionOffer {
-  const terms = termsOf(policy, isPlait ? EXTENSION_NAMES : [], parameters);
+  const terms = termsOf(policy, isPlait ? EXTENSION_NAMES : [], parameters, parameters.key);
   const asking = terms.use.length > 0;
   return {
     terms: asking ? terms : undefined,
-    tlvs: asking
-      ? new Map([[EXTENSIONS_TYPE, Uint8Array.of(...encodeNames(terms.use), ...(terms.key ?? []))]])
-      : undefined,
+    tlvs: asking ? new Map<number, Uint8Array>().set(EXTENSIONS_TYPE, encode(terms.use, terms.key)) : undefined,
     conclude(stream, reply) {
-      const use = decodeNames(reply).filter((name) => terms.use.includes(name));
-      if (use.length > 0) stream.extend({ ...terms, use });
+      const agreed = namesOf(bitsIn(reply) & bitsOf(terms.use));
+      if (agreed.length > 0) stream.extend(agreed === terms.use ? terms : termsOf(policy, agreed, terms, terms.key));
       return lacking(policy, stream);
     },
   };
@@ -42,36 +41,51 @@ export function answerExtensions(
   request: Extensions | undefined,
   parameters: Parameters,
 ): { reply: Uint8Array | undefined; lacking: ExtensionName[] } {
-  const key = request?.get(EXTENSIONS_TYPE)?.subarray(2, 2 + KEY_LENGTH);
-  const terms = termsOf(policy, decodeNames(request), {
-    ...parameters,
-    key: key?.length === KEY_LENGTH ? new Uint8Array(key) : undefined,
-  });
+  const value = request?.get(EXTENSIONS_TYPE);
+  const key = value && value.length >= 2 + KEY_LENGTH ? copyOf(value, 2, 2 + KEY_LENGTH) : undefined;
+  const terms = termsOf(policy, namesOf(bitsIn(request)), parameters, key);
   if (terms.use.length > 0) stream.extend(terms);
-  return {
-    reply: request?.has(EXTENSIONS_TYPE) ? encodeNames(stream.extensions) : undefined,
-    lacking: lacking(policy, stream),
-  };
+  return { reply: value && encode(stream.extensions), lacking: lacking(policy, stream) };
 }
 
-function termsOf(policy: ExtensionPolicy, possible: readonly ExtensionName[], parameters: Parameters): ExtensionTerms {
-  const use = possible.filter((name) => policy[name] !== 'off' && (name !== 'authentication' || parameters.secret));
-  return { ...parameters, use, required: EXTENSION_NAMES.some((name) => policy[name] === 'required') };
+function termsOf(
+  policy: ExtensionPolicy,
+  possible: readonly ExtensionName[],
+  { secret, node, inactivitySeconds }: Parameters,
+  key: Uint8Array | undefined,
+): ExtensionTerms {
+  const use = namesOf(
+    bitsOf(possible.filter((name) => policy[name] !== 'off' && (name !== 'authentication' || secret))),
+  );
+  const required = EXTENSION_NAMES.some((name) => policy[name] === 'required');
+  return { use, required, secret, node, key, inactivitySeconds };
 }
 
 function lacking(policy: ExtensionPolicy, stream: Stream): ExtensionName[] {
   return EXTENSION_NAMES.filter((name) => policy[name] === 'required' && !stream.extensions.includes(name));
 }
 
-function encodeNames(names: readonly ExtensionName[]): Uint8Array {
-  return Uint8Array.of(
-    names.reduce((bits, name) => bits | (1 << EXTENSION_NAMES.indexOf(name)), 0),
-    0,
-  );
+function encode(names: readonly ExtensionName[], key = NO_BYTES): Uint8Array {
+  const value = new Uint8Array(2 + key.length);
+  value[0] = bitsOf(names);
+  value.set(key, 2);
+  return value;
 }
 
+function bitsIn(tlvs: Extensions | undefined): number {
+  return tlvs?.get(EXTENSIONS_TYPE)?.[0] ?? 0;
+}
+
+function bitsOf(names: readonly ExtensionName[]): number {
+  return names.reduce((bits, name) => bits | (1 << EXTENSION_NAMES.indexOf(name)), 0);
+}
+
+/** Every combination, by its bits, so that connections share the lists. */
+const COMBINATIONS = Array.from({ length: 1 << EXTENSION_NAMES.length }, (_, bits) =>
+  EXTENSION_NAMES.filter((_name, index) => bits & (1 << index)),
+);
+
 /** Unknown bits are left for later releases. */
-function decodeNames(tlvs: Extensions | undefined): ExtensionName[] {
-  const bits = tlvs?.get(EXTENSIONS_TYPE)?.[0] ?? 0;
-  return EXTENSION_NAMES.filter((_, index) => bits & (1 << index));
+function namesOf(bits: number): readonly ExtensionName[] {
+  return COMBINATIONS[bits % COMBINATIONS.length]!;
 }

@@ -59,30 +59,40 @@ export type Decoded =
   /** `unsupported` is a TLV of a type that is reserved or unknown. */
   | { readonly kind: 'malformed' | 'unsupported'; readonly length: number };
 
+const scratch = Buffer.alloc(MAX_MESSAGE_LENGTH);
+
 /** Throws a RangeError if the TLVs do not fit in one message. */
 export function encodeMessage(message: Message): Buffer {
   const { info, connect, extendedHeader, supportedExtensions, cookie, error, extensions } = message;
-  const tlvs: Buffer[] = [];
-  if (info) tlvs.push(encodeTlv(Type.info));
-  if (connect) tlvs.push(encodeTlv(Type.connect, encodePeer(connect.peer), encodeOptions(connect.options)));
-  if (extendedHeader) tlvs.push(encodeTlv(Type.extendedHeader, ZEROS, extendedHeader));
-  if (supportedExtensions) tlvs.push(encodeTlv(Type.supportedExtensions, ZEROS, Uint8Array.from(supportedExtensions)));
-  if (cookie) tlvs.push(encodeTlv(Type.cookie, ZEROS, cookie));
-  if (error) tlvs.push(encodeTlv(Type.error, Uint8Array.of(error.code), error.value));
+  let end = HEADER_LENGTH;
+  if (info) end = writeTlv(end, Type.info);
+  if (connect) end = writeTlv(end, Type.connect, encodePeer(connect.peer), encodeOptions(connect.options));
+  if (extendedHeader) end = writeTlv(end, Type.extendedHeader, ZEROS, extendedHeader);
+  if (supportedExtensions) end = writeTlv(end, Type.supportedExtensions, ZEROS, supportedExtensions);
+  if (cookie) end = writeTlv(end, Type.cookie, ZEROS, cookie);
+  if (error) end = writeTlv(end, Type.error, [error.code], error.value);
   for (const [type, value] of extensions ?? []) {
     if (type < FIRST_PRIVATE_TYPE || type > 255)
       throw new RangeError(`Convert TLV type ${type} is not for private use`);
-    tlvs.push(encodeTlv(type, value));
+    end = writeTlv(end, type, value);
   }
-  const bytes = Buffer.concat([Uint8Array.of(VERSION, 0, MAGIC >> 8, MAGIC & 0xff), ...tlvs]);
-  if (bytes.length > MAX_MESSAGE_LENGTH) throw new RangeError(`A Convert message of ${bytes.length} bytes is too long`);
-  bytes[1] = bytes.length / 4;
-  return bytes;
+  scratch[0] = VERSION;
+  scratch[1] = end / 4;
+  scratch.writeUInt16BE(MAGIC, 2);
+  return Buffer.from(scratch.subarray(0, end));
 }
 
-function encodeTlv(type: number, ...values: Uint8Array[]): Buffer {
-  const words = Math.ceil(values.reduce((sum, value) => sum + value.length, 2) / 4);
-  return Buffer.concat([Uint8Array.of(type, words), ...values], words * 4);
+/** Returns where the next one starts. */
+function writeTlv(at: number, type: number, first: ArrayLike<number> = [], second: ArrayLike<number> = []): number {
+  const words = Math.ceil((2 + first.length + second.length) / 4);
+  const end = at + words * 4;
+  if (end > MAX_MESSAGE_LENGTH) throw new RangeError(`A Convert message of ${end} bytes or more is too long`);
+  scratch.writeUInt32BE(0, end - 4);
+  scratch[at] = type;
+  scratch[at + 1] = words;
+  scratch.set(first, at + 2);
+  scratch.set(second, at + 2 + first.length);
+  return end;
 }
 
 /** Reads the message at the start of a stream. The result keeps no reference to `input`. */

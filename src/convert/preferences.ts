@@ -15,7 +15,11 @@ export interface Preferences {
 }
 
 export function encodePreferences({ agent, serial, redundant }: Preferences): Uint8Array {
-  return Uint8Array.of(redundant ? REDUNDANT : 0, serial, ...agent);
+  const value = new Uint8Array(2 + AGENT_ID_LENGTH);
+  value[0] = redundant ? REDUNDANT : 0;
+  value[1] = serial;
+  value.set(agent, 2);
+  return value;
 }
 
 /** Unknown flags and further bytes are left for later releases. */

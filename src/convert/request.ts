@@ -1,19 +1,20 @@
 // The converter's side of RFC 8803: which requests are well formed, and the errors that answer the rest.
 import type { Failure } from '../mptcp/stream.ts';
 import { addressBytes, type Endpoint, familyOf } from '../packet/address.ts';
+import { OptionKind } from '../packet/option-kind.ts';
 import { type ConvertError, ErrorCode, MAX_MESSAGE_LENGTH, type Message, VERSION } from './message.ts';
-import { OptionKind, type TcpOption } from './tcp-options.ts';
+import { type TcpOption } from './tcp-options.ts';
 
 /** What the Supported TCP Extensions TLV lists. The first three are in every SYN that we send. */
 export const SUPPORTED_OPTIONS: readonly number[] = [
   OptionKind.sackPermitted,
-  OptionKind.timestamps,
-  OptionKind.multipath,
+  OptionKind.timestamp,
+  OptionKind.mptcp,
   OptionKind.fastOpen,
 ];
 
 /** These belong to the stack that ends the connection (sections 7.1 to 7.3). */
-const IGNORED_OPTIONS: readonly number[] = [OptionKind.maxSegmentSize, OptionKind.windowScale, OptionKind.sack];
+const IGNORED_OPTIONS: readonly number[] = [OptionKind.mss, OptionKind.windowScale, OptionKind.sack];
 
 /** The fixed header and the Error TLV's own first word leave this much of a reply. */
 const MAX_ECHO = MAX_MESSAGE_LENGTH - 8;

@@ -1,17 +1,5 @@
 // TCP options as Convert carries them: in an Extended Connect TLV, and in the copy of a server's SYN+ACK.
-
-export const OptionKind = {
-  end: 0,
-  noOperation: 1,
-  maxSegmentSize: 2,
-  windowScale: 3,
-  sackPermitted: 4,
-  sack: 5,
-  timestamps: 8,
-  authentication: 29,
-  multipath: 30,
-  fastOpen: 34,
-} as const;
+import { OptionKind } from '../packet/option-kind.ts';
 
 export interface TcpOption {
   readonly kind: number;
@@ -20,7 +8,15 @@ export interface TcpOption {
 }
 
 export function encodeOptions(options: readonly TcpOption[]): Buffer {
-  return Buffer.concat(options.flatMap(({ kind, value }) => [Uint8Array.of(kind, value.length + 2), value]));
+  const bytes = Buffer.allocUnsafe(options.reduce((sum, { value }) => sum + 2 + value.length, 0));
+  let at = 0;
+  for (const { kind, value } of options) {
+    bytes[at] = kind;
+    bytes[at + 1] = 2 + value.length;
+    bytes.set(value, at + 2);
+    at += 2 + value.length;
+  }
+  return bytes;
 }
 
 /** Leaves padding out. Undefined if an option has an impossible length. */
@@ -43,6 +39,6 @@ export function decodeOptions(bytes: Uint8Array): TcpOption[] | undefined {
 /** The version in an MP_CAPABLE option, if there is one of a version that we speak. */
 export function multipathVersion(options: readonly TcpOption[]): 0 | 1 | undefined {
   // The first byte holds the subtype, which is 0 for MP_CAPABLE, and the version.
-  const first = options.find(({ kind }) => kind === OptionKind.multipath)?.value[0];
+  const first = options.find(({ kind }) => kind === OptionKind.mptcp)?.value[0];
   return first === 0 || first === 1 ? first : undefined;
 }

@@ -34,10 +34,37 @@ export class RateLimiter {
 }
 
 /** One connection's share of the limits. Both methods may be called more than once. */
-export interface Lease {
+export class Lease {
+  #state: 'pending' | 'settled' | 'released' = 'pending';
+  readonly #own: Usage;
+  readonly #total: Usage;
+
+  constructor(own: Usage, total: Usage) {
+    this.#own = own;
+    this.#total = total;
+    this.#add('connections', 1);
+    this.#add('pending', 1);
+  }
+
   /** The server has answered. */
-  settle(): void;
-  release(): void;
+  settle(): void {
+    if (this.#state !== 'pending') return;
+    this.#state = 'settled';
+    this.#add('pending', -1);
+  }
+
+  release(): void {
+    this.settle();
+    if (this.#state === 'released') return;
+    this.#state = 'released';
+    this.#add('connections', -1);
+    if (this.#own.connections === 0) this.#own.onUnused?.();
+  }
+
+  #add(what: 'connections' | 'pending', count: number): void {
+    this.#own[what] += count;
+    this.#total[what] += count;
+  }
 }
 
 export type Standing = 'proven' | 'listed' | 'stranger';
@@ -45,6 +72,7 @@ export type Standing = 'proven' | 'listed' | 'stranger';
 interface Usage {
   connections: number;
   pending: number;
+  readonly onUnused?: () => void;
 }
 
 export class Quotas {
@@ -80,29 +108,14 @@ export class Quotas {
   /** A lease, or the name of the limit that is in the way. Spoofed requests cannot crowd out `proven` ones. */
   acquire(client: Client, proven: boolean): Lease | keyof Limits {
     const { limits, total } = this;
-    const own = this.#byClient.get(client.key) ?? { connections: 0, pending: 0 };
+    const { key } = client;
+    const own = this.#byClient.get(key) ?? { connections: 0, pending: 0, onUnused: () => this.#byClient.delete(key) };
     if (own.pending >= limits.pendingPerClient) return 'pendingPerClient';
     if (own.connections >= limits.connectionsPerClient) return 'connectionsPerClient';
     if (!proven && total.pending >= limits.pending) return 'pending';
     if (total.connections >= limits.connections) return 'connections';
 
-    this.#byClient.set(client.key, own);
-    const held = { connections: false, pending: false };
-    const hold = (what: keyof Usage, on: boolean): void => {
-      if (held[what] === on) return;
-      held[what] = on;
-      own[what] += on ? 1 : -1;
-      total[what] += on ? 1 : -1;
-      if (own.connections === 0) this.#byClient.delete(client.key);
-    };
-    hold('connections', true);
-    hold('pending', true);
-    return {
-      settle: () => hold('pending', false),
-      release: () => {
-        hold('pending', false);
-        hold('connections', false);
-      },
-    };
+    this.#byClient.set(key, own);
+    return new Lease(own, total);
   }
 }

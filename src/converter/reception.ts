@@ -173,7 +173,8 @@ export class Reception {
   #act(stream: Stream, verdict: Verdict): void {
     const { quotas, counters } = this.#options;
     if ('error' in verdict) return this.replyAndClose({ stream }, verdict);
-    const request = { ...verdict, stream };
+    const { message, client, proven } = verdict;
+    const request = { stream, message, client, proven };
     if (stream.state === 'open') request.client.spendCookie?.();
     if (!quotas.allowsRequest(request.client)) {
       counters.limitedRequestsPerSecondPerClient++;

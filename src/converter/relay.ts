@@ -1,7 +1,7 @@
 // The Transport Converter itself: it dials the server that a request names, and joins the two connections.
 // It does no I/O of its own, so the same relay serves a real host, the trial and the simulator.
 import { DEFAULT_LIMITS, type Limits } from '../config/converter-limits.ts';
-import { type ConvertError, encodeMessage, type Message } from '../convert/message.ts';
+import { type ConvertError, encodeMessage } from '../convert/message.ts';
 import {
   type DialFailure,
   dialError,
@@ -10,17 +10,17 @@ import {
   SUPPORTED_OPTIONS,
 } from '../convert/request.ts';
 import { isServiceAddress } from '../convert/services.ts';
-import { OptionKind } from '../convert/tcp-options.ts';
 import type { ConnectionOptions } from '../mptcp/options.ts';
 import type { Stream } from '../mptcp/stream.ts';
 import type { Endpoint } from '../packet/address.ts';
+import { OptionKind } from '../packet/option-kind.ts';
 import type { Listener, Stack } from '../stack/api.ts';
 import type { Access } from './access.ts';
 import { capitalize, errorCounter, type RelayCounters, zeroCounters } from './counters.ts';
 import type { DestinationPolicy } from './destinations.ts';
 import type { Client, Dial, Dialer, DialRequest, Server } from './dialer.ts';
 import { preferencesNegotiator } from './preferences.ts';
-import { Quotas } from './quotas.ts';
+import { type Lease, Quotas } from './quotas.ts';
 import { Reception, type Request } from './reception.ts';
 import { speedTest } from './speed-test.ts';
 
@@ -80,7 +80,7 @@ export interface SessionPlan {
   onFailed(failure: DialFailure): void;
   onLimited(error: ConvertError): void;
   /** Called once, however a session that was within the limits ends. */
-  onEnd?(): void;
+  readonly onEnd?: () => void;
 }
 
 export class Relay {
@@ -157,19 +157,18 @@ export class Relay {
   #serve(request: Request): void {
     const { stream, message, client, proven } = request;
     if (this.draining) return this.#reception.refuse(request, RESOURCE_EXCEEDED);
-    const negotiated = this.#negotiators.flatMap((negotiate) => negotiate(request) ?? []);
-    const onEnd = (): void => negotiated.forEach((each) => each.onEnd?.());
+    const negotiated = this.#negotiators.map((negotiate) => negotiate(request));
+    const onEnd = callingAll(negotiated.map((each) => each?.onEnd));
     const refuse = (error: ConvertError): void => {
       onEnd();
       this.#reception.refuse(request, error);
     };
-    const objection = negotiated.find(({ error }) => error)?.error;
+    const objection = negotiated.find((each) => each?.error)?.error;
     if (objection) return refuse(objection);
-    const reply: Message = {
-      supportedExtensions: message.info && SUPPORTED_OPTIONS,
-      extensions: new Map(negotiated.flatMap((each) => (each.reply ? [each.reply] : []))),
-    };
-    if (!message.connect) return this.#reception.replyAndClose(request, reply);
+    const supportedExtensions = message.info && SUPPORTED_OPTIONS;
+    const extensions = new Map<number, Uint8Array>();
+    for (const each of negotiated) if (each?.reply) extensions.set(...each.reply);
+    if (!message.connect) return this.#reception.replyAndClose(request, { supportedExtensions, extensions });
 
     const { peer: destination, options } = message.connect;
     const dial = this.#dialerFor(destination);
@@ -185,7 +184,7 @@ export class Relay {
         proven,
         dial,
         request: { client, from: stream.remote, destination, verified: stream.state === 'open', fastOpen },
-        greeting: (server) => encodeMessage({ ...reply, extendedHeader: server.options }),
+        greeting: (server) => encodeMessage({ supportedExtensions, extensions, extendedHeader: server.options }),
         onLimited: refuse,
         onEnd,
         onFailed: (failure) => {
@@ -214,12 +213,10 @@ export class Relay {
       return plan.onLimited(RESOURCE_EXCEEDED);
     }
     this.#sessions.add(session);
+    const end = this.#ending(session, lease, plan.onEnd);
     const finish = (): void => {
       cancelTimeout();
-      lease.release();
-      if (!this.#sessions.delete(session)) return;
-      plan.onEnd?.();
-      if (this.#sessions.size === 0) this.#onDrained?.();
+      end(false);
     };
     const onFailed = (failure: DialFailure): void => {
       finish();
@@ -238,10 +235,7 @@ export class Relay {
       stream.write(greeting);
       // The server's own bytes wait for the handshake, so that a spoofed request cannot aim them at a victim.
       if (stream.state === 'held') stream.accept(greeting.length);
-      server.join(stream, () => {
-        this.#options.onSession?.('end', session);
-        finish();
-      });
+      server.join(stream, end.bind(undefined, true));
     };
 
     let dial: Dial | undefined = undefined;
@@ -258,4 +252,19 @@ export class Relay {
     };
     dial = plan.dial(plan.request, { onConnected, onFailed });
   }
+
+  /** Made apart from `start`, so that a session does not keep its request and its dial for as long as it lives. */
+  #ending(session: Session, lease: Lease, onEnd: (() => void) | undefined): (started: boolean) => void {
+    return (started) => {
+      if (started) this.#options.onSession?.('end', session);
+      lease.release();
+      if (!this.#sessions.delete(session)) return;
+      onEnd?.();
+      if (this.#sessions.size === 0) this.#onDrained?.();
+    };
+  }
+}
+
+function callingAll(actions: readonly ((() => void) | undefined)[]): () => void {
+  return () => actions.forEach((action) => action?.());
 }

@@ -8,6 +8,7 @@ import type { Mapping } from './incoming/mappings.ts';
 import type { Session } from './relay.ts';
 
 const MAX_FILE_BYTES = 50_000_000;
+const BATCH_MS = 50;
 
 export class SessionLog {
   readonly #directory: string;
@@ -27,14 +28,22 @@ export class SessionLog {
     if (!enabled || maxFiles !== this.#settings.maxFiles) void this.close();
     this.#settings = settings;
     if (!enabled) return;
-    this.#file ??= openLog({ directory: this.#directory, name: 'sessions', maxFileBytes: MAX_FILE_BYTES, maxFiles });
+    this.#file ??= openLog({
+      directory: this.#directory,
+      name: 'sessions',
+      maxFileBytes: MAX_FILE_BYTES,
+      maxFiles,
+      batchMs: BATCH_MS,
+    });
   }
 
   session(event: 'start' | 'end', { client, stream, direction, peer, source }: Session): void {
     // An incoming connection uses its mapping's port, which has a line of its own.
     if (!source || direction === 'incoming') return;
     this.#file?.info(event, {
-      ...this.#subscriber(client),
+      protocol: 'tcp',
+      client: this.#nameOf(client),
+      device: client.device,
       from: formatEndpoint(stream.remote),
       external: formatEndpoint(source),
       destination: this.#settings.destinations ? formatEndpoint(peer) : undefined,
@@ -42,16 +51,19 @@ export class SessionLog {
   }
 
   mapping(event: 'map' | 'unmap', { holder, port, external }: Mapping): void {
-    this.#file?.info(event, { ...this.#subscriber(holder.client), port, external: formatEndpoint(external) });
+    const { client } = holder;
+    this.#file?.info(event, {
+      protocol: 'tcp',
+      client: this.#nameOf(client),
+      device: client.device,
+      port,
+      external: formatEndpoint(external),
+    });
   }
 
   async close(): Promise<void> {
     const file = this.#file;
     this.#file = undefined;
     await file?.close();
-  }
-
-  #subscriber(client: Client): Record<string, string | undefined> {
-    return { protocol: 'tcp', client: this.#nameOf(client), device: client.device };
   }
 }

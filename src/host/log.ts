@@ -1,6 +1,7 @@
 // Log files that rotate. One event is one line, whatever its text holds.
 import { once } from 'node:events';
 import { accessSync, constants, mkdirSync } from 'node:fs';
+import { EOL } from 'node:os';
 import { join } from 'node:path';
 import winston from 'winston';
 import { codeOf, messageOf, printable } from './text.ts';
@@ -28,12 +29,14 @@ export interface LogOptions {
   readonly console?: LogLevel;
   readonly maxFileBytes?: number;
   readonly maxFiles?: number;
+  /** For a busy log with no console: lines wait this long, to be written together. */
+  readonly batchMs?: number;
 }
 
 const MAX_FILE_BYTES = 5_000_000;
 const MAX_FILES = 4;
 const MAX_LINE_LENGTH = 4096;
-/** Lines that may wait for a slow disk. Further ones are dropped. */
+/** Lines, or batches of them, that may wait for a slow disk. Further ones are dropped. */
 const MAX_PENDING_LINES = 10_000;
 const CLOSE_TIMEOUT_MS = 500;
 
@@ -60,11 +63,18 @@ export function openLog(options: LogOptions): LogFile {
   logger.on('error', () => {});
 
   let closed = false;
+  let batch: string[] = [];
+  const writeBatch = (): void => {
+    if (batch.length > 0) logger.log({ level: logger.level, message: batch.join(EOL) });
+    batch = [];
+  };
   const writer =
     (level: LogLevel) =>
     (message: string, fields?: LogFields): void => {
       if (closed || !logger.isLevelEnabled(level) || logger.writableLength > MAX_PENDING_LINES) return;
-      logger.log({ level, message: formatLine(level, message, fields) });
+      const line = formatLine(level, message, fields);
+      if (!options.batchMs) logger.log({ level, message: line });
+      else if (batch.push(line) === 1) setTimeout(writeBatch, options.batchMs).unref();
     };
   return {
     file,
@@ -78,6 +88,7 @@ export function openLog(options: LogOptions): LogFile {
     async close(): Promise<void> {
       if (closed) return;
       closed = true;
+      writeBatch();
       const finished = once(toFile, 'finish', { signal: AbortSignal.timeout(CLOSE_TIMEOUT_MS) });
       logger.end();
       await finished.catch(() => {});

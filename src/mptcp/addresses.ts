@@ -1,5 +1,6 @@
-import { type Endpoint, formatEndpoint, isUnicast, sameEndpoint } from '../packet/address.ts';
+import { type Endpoint, isUnicast, sameEndpoint } from '../packet/address.ts';
 import { type AddAddress, encodeMptcpOption } from '../packet/mptcp-option.ts';
+import type { Timer } from '../tcp/environment.ts';
 import type { Path } from '../tcp/link.ts';
 import type { Connection } from './connection.ts';
 import { type KeyPair, sameSecret, signAddress } from './keys.ts';
@@ -8,57 +9,66 @@ import type { Subflow } from './subflow.ts';
 /** Addresses that each end may have announced at a time. */
 const MAX_ADDRESSES = 8;
 
-/** Address IDs, and the ADD_ADDR and REMOVE_ADDR options that carry them (RFC 8684 section 3.4). */
+/** A path that we dial from, or an endpoint that the peer dials. */
+type Local = Path | Endpoint;
+
+const NONE = [] as const;
+
+function isSame(a: Local, b: Local): boolean {
+  return 'link' in a || 'link' in b ? a === b : sameEndpoint(a, b);
+}
+
+/**
+ * Address IDs, and the ADD_ADDR and REMOVE_ADDR options that carry them (RFC 8684 section 3.4). Its lists are short, and
+ * are replaced rather than grown, which would leave spare room in each.
+ */
 export class Addresses {
-  /** What the peer has announced, by its IDs. */
-  readonly remote = new Map<number, Endpoint>();
-  /** Our IDs: for paths that we dial from, and for the endpoints, as text, that the peer dials. */
-  private readonly ids = new Map<Path | string, number>();
-  private announced: readonly Endpoint[] = [];
+  /** What the peer has announced, with its IDs. */
+  remote: readonly (Endpoint & { readonly id: number })[] = NONE;
+  private ids: readonly { readonly local: Local; readonly id: number }[] = NONE;
+  private announced: readonly Endpoint[] = NONE;
   private lastId = 0;
+  private timer: Timer | undefined;
 
   constructor(private readonly connection: Connection) {}
 
   /** The first address has the ID zero. */
-  setFirst(local: Path | Endpoint): void {
-    this.ids.set('link' in local ? local : formatEndpoint(local), 0);
+  setFirst(local: Local): void {
+    this.ids = [{ local, id: 0 }];
   }
 
-  idOf(local: Path | Endpoint): number {
-    const key = 'link' in local ? local : formatEndpoint(local);
-    let id = this.ids.get(key);
-    if (id === undefined) {
-      const taken = new Set(this.ids.values());
-      // IDs go round, so that a late REMOVE_ADDR does not hit a new address.
-      do this.lastId = (this.lastId % 255) + 1;
-      while (taken.has(this.lastId) && taken.size < 255);
-      this.ids.set(key, (id = this.lastId));
-    }
-    return id;
+  idOf(local: Local): number {
+    const known = this.ids.find((entry) => isSame(entry.local, local));
+    if (known) return known.id;
+    // IDs go round, so that a late REMOVE_ADDR does not hit a new address.
+    do this.lastId = (this.lastId % 255) + 1;
+    while (this.ids.length < 255 && this.ids.some(({ id }) => id === this.lastId));
+    this.ids = this.ids.concat({ local, id: this.lastId });
+    return this.lastId;
   }
 
   /** Withdraws the IDs of paths that are no longer among these. */
   keepPaths(paths: readonly Path[]): void {
-    for (const key of this.ids.keys()) if (typeof key !== 'string' && !paths.includes(key)) this.withdraw(key);
+    for (const { local } of this.ids) if ('link' in local && !paths.includes(local)) this.withdraw(local);
   }
 
   /** Brings what the peer has been told in line with the `announce` option. */
   announce(): void {
-    const { options, opening, local, env } = this.connection;
+    const { options, opening, local, env, branchesAt } = this.connection;
     if (!options.announce || !opening.remoteKey) return;
+    if (branchesAt > env.now) return (this.timer ??= env.timer(this)).arm(branchesAt);
     const wanted = options
       .announce()
       .map(({ address, port }) => ({ address, port: port || local.port }))
       .filter((endpoint) => !sameEndpoint(endpoint, local))
       .slice(0, MAX_ADDRESSES);
-    for (const old of this.announced)
-      if (!wanted.some((kept) => sameEndpoint(kept, old))) this.withdraw(formatEndpoint(old));
+    for (const old of this.announced) if (!wanted.some((kept) => sameEndpoint(kept, old))) this.withdraw(old);
     for (const endpoint of wanted) {
       if (this.announced.some((old) => sameEndpoint(old, endpoint))) continue;
       env.counters.addressesAnnounced++;
       this.sendAddress(endpoint);
     }
-    this.announced = wanted;
+    this.announced = wanted.slice();
   }
 
   /** The keys have changed, and an announcement that is still on its way would fail its check. */
@@ -77,15 +87,15 @@ export class Addresses {
       env.counters.addressesBadHmac++;
       return;
     }
-    const known = this.remote.get(id);
-    if (known ? known.address !== address : this.remote.size >= MAX_ADDRESSES) return;
+    const known = this.remote.find((entry) => entry.id === id);
+    if (known ? known.address !== address : this.remote.length >= MAX_ADDRESSES) return;
     if (opening.version === 1)
       signals.send(`echo ${id}`, encodeMptcpOption({ type: 'addAddress', ...fields, echo: true }), { attempts: 1 });
     extensions?.trust?.setRemote(id, option.trusted === true);
-    const endpoint = { address, port: port || subflow.tcb.remote.port };
+    const endpoint = { id, address, port: port || subflow.tcb.remote.port };
     if (!isUnicast(address) || (known && sameEndpoint(known, endpoint))) return;
     env.counters.addressesLearned++;
-    this.remote.set(id, endpoint);
+    this.remote = this.remote.filter((entry) => entry !== known).concat(endpoint);
     paths?.review();
   }
 
@@ -94,7 +104,9 @@ export class Addresses {
     const { connection } = this;
     for (const id of ids) {
       const affected = connection.subflows.filter((subflow) => subflow.remoteId === id && !subflow.withdrawn);
-      if (this.remote.delete(id) || affected.length > 0) connection.env.counters.addressesRemoved++;
+      const kept = this.remote.filter((entry) => entry.id !== id);
+      if (kept.length < this.remote.length || affected.length > 0) connection.env.counters.addressesRemoved++;
+      this.remote = kept;
       connection.extensions?.trust?.setRemote(id, false);
       if (id === 0) connection.opening.peerDeniesJoin = true;
       for (const subflow of affected) subflow.onWithdrawn();
@@ -109,6 +121,16 @@ export class Addresses {
       subflow.peerBackup = backup;
       env.counters.priorityChanges++;
     }
+  }
+
+  /** The crowd no longer holds the announcements back. */
+  onTimer(): void {
+    this.timer = undefined;
+    if (this.connection.joinable) this.announce();
+  }
+
+  close(): void {
+    this.timer?.dispose();
   }
 
   private sendAddress(endpoint: Endpoint): void {
@@ -126,9 +148,9 @@ export class Addresses {
     if (echoed) this.connection.signals.cancel(`address ${id}`);
   }
 
-  private withdraw(key: Path | string): void {
-    const id = this.ids.get(key)!;
-    this.ids.delete(key);
+  private withdraw(local: Local): void {
+    const id = this.idOf(local);
+    this.ids = this.ids.filter((entry) => entry.id !== id);
     const option = encodeMptcpOption({ type: 'removeAddress', ids: [id] });
     this.connection.signals.send(`address ${id}`, option, { reliably: option });
   }

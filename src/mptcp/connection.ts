@@ -26,6 +26,8 @@ import type { Subflow } from './subflow.ts';
 
 const ORPHAN_TIMEOUT_MS = 300_000;
 const CONNECT_TIMEOUT_MS = 180_000;
+/** In a crowd of new connections, a join would double the cost of each, and most would be over before it helped. */
+const CROWDED_DELAY_MS = 250;
 
 /** One connection, multipath or plain: it holds the parts together, and passes news from subflows to them. */
 export class Connection {
@@ -90,6 +92,12 @@ export class Connection {
 
   get sendsRedundantly(): boolean {
     return this.stream.redundant || this.options.redundant?.() === true;
+  }
+
+  /** Until then it neither opens further subflows nor announces addresses for them. */
+  get branchesAt(): number {
+    const { first, env } = this;
+    return first.working && first.tcb.peer.crowded(env.now) ? first.openedAt + CROWDED_DELAY_MS : 0;
   }
 
   wake(): void {

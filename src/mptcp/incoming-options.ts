@@ -17,7 +17,7 @@ export function readOptions(subflow: Subflow, segment: Segment, offset: number):
   subflow.heardBare = !segment.hasMptcp;
   if (subflow.heardBare && segment.length === 0) fallback.onBareAck();
   if (connection.multipath) fallback.checkFin(subflow, segment);
-  const window = segment.window * 2 ** tcb.agreed.sendScale;
+  const window = segment.window << tcb.agreed.sendScale;
   for (const option of segment.mptcp) {
     if (!connection.multipath || tcb.ended) return true;
     if (!obey(subflow, option, window)) return false;

@@ -68,7 +68,7 @@ export class Join {
     }
     fallback.forbid();
     if (this.passive) return this.complete();
-    this.timer = env.timer(() => this.repeatThirdAck());
+    this.timer = env.timer({ onTimer: () => this.repeatThirdAck() });
     this.timer.arm(env.now + subflow.tcb.liveness.patience);
   }
 

@@ -19,7 +19,7 @@ export class Lifetime {
   private abortAt = Infinity;
 
   constructor(private readonly connection: Connection) {
-    this.timer = connection.env.timer(() => this.onTimer());
+    this.timer = connection.env.timer(this);
   }
 
   /** Both streams have arrived whole. */
@@ -120,6 +120,18 @@ export class Lifetime {
     }
   }
 
+  onTimer(): void {
+    const { connection } = this;
+    if (this.phase === 'closing') {
+      for (const { tcb } of connection.subflows) tcb.discard();
+    } else if (connection.env.now >= this.abortAt) {
+      connection.fail({ kind: 'aborted' });
+    } else {
+      connection.env.counters.orphansExpired++;
+      this.lose({ kind: connection.paths?.hopeless ? 'meddled' : 'timeout' });
+    }
+  }
+
   /** Whether another subflow can take over from the first. */
   private outlives(first: Subflow, failure: TcpFailure | undefined): boolean {
     const { multipath, opening, subflows, state, active, sender, extensions } = this.connection;
@@ -150,24 +162,13 @@ export class Lifetime {
     this.tearDown(false);
   }
 
-  private onTimer(): void {
-    const { connection } = this;
-    if (this.phase === 'closing') {
-      for (const { tcb } of connection.subflows) tcb.discard();
-    } else if (connection.env.now >= this.abortAt) {
-      connection.fail({ kind: 'aborted' });
-    } else {
-      connection.env.counters.orphansExpired++;
-      this.lose({ kind: connection.paths?.hopeless ? 'meddled' : 'timeout' });
-    }
-  }
-
   private end(): void {
     const { connection } = this;
     this.phase = 'over';
     this.timer.dispose();
     connection.opening.forgetToken();
     connection.signals.clear();
+    connection.addresses.close();
     connection.extensions?.close();
     connection.paths?.close();
     connection.sender.close();

@@ -2,16 +2,7 @@ import { type Capable, CapableFlag, encodeMptcpOption } from '../packet/mptcp-op
 import type { Segment } from '../packet/segment.ts';
 import type { Connection } from './connection.ts';
 import { DataSpace } from './data-space.ts';
-import {
-  deriveFromToken,
-  deriveKey,
-  type Key,
-  KEY_LENGTH,
-  type KeyPair,
-  sameSecret,
-  type Version,
-  withSecret,
-} from './keys.ts';
+import { deriveFromToken, deriveKey, type Key, KEY_LENGTH, type KeyPair, sameSecret, type Version } from './keys.ts';
 import type { ConnectionOptions, ConnectOptions } from './options.ts';
 
 /** The version in which to answer a SYN's MP_CAPABLE, or undefined to go on as plain TCP (RFC 8684 section 3.1). */
@@ -101,8 +92,8 @@ export class Opening {
     const { active } = this.connection;
     const [local, remote] = [this.localKey!, this.remoteKey!];
     this.formerKeys = { local, remote };
-    this.localKey = withSecret(local, material, active);
-    this.remoteKey = withSecret(remote, material, !active);
+    this.localKey = local.withSecret(material, active);
+    this.remoteKey = remote.withSecret(material, !active);
     this.rekeyed = true;
   }
 
@@ -114,12 +105,12 @@ export class Opening {
   /** For our SYN or SYN+ACK. */
   synOption(): Uint8Array {
     const keyless = this.connection.active && this.version === 1;
-    return this.encode({ senderKey: keyless ? undefined : this.localKey!.bytes });
+    return this.encode(keyless ? undefined : this.localKey!.bytes);
   }
 
   /** For the third ACK, or with a length for the first mapping. */
   ackOption(dataLength?: number, checksum?: number): Uint8Array {
-    return this.encode({ senderKey: this.localKey!.bytes, receiverKey: this.remoteKey!.bytes, dataLength, checksum });
+    return this.encode(this.localKey!.bytes, this.remoteKey!.bytes, dataLength, checksum);
   }
 
   /** Reads the peer's SYN. Returns whether the connection goes on as MPTCP. */
@@ -184,11 +175,11 @@ export class Opening {
     receiver.space = new DataSpace(this.remoteKey.idsn, receiver.origin - 1);
   }
 
-  private encode(fields: Partial<Capable>): Uint8Array {
+  private encode(senderKey?: Uint8Array, receiverKey?: Uint8Array, dataLength?: number, checksum?: number): Uint8Array {
     const { version, checksums, connection } = this;
     let flags = capableFlags(connection.options, version, checksums);
     if (this.secret) flags ^= CapableFlag.hmac | CapableFlag.tokens;
     else if (this.tokensOffered && connection.active) flags |= CapableFlag.tokens;
-    return encodeMptcpOption({ type: 'capable', version, flags, ...fields });
+    return encodeMptcpOption({ type: 'capable', version, flags, senderKey, receiverKey, dataLength, checksum });
   }
 }

@@ -83,6 +83,8 @@ export class Outbound {
       const { data, start, end, control } = mappings.shift()!;
       if (!control) this.subflow.connection.sender.buffer.unpin(data, data + end - start);
     }
+    // This gives back the room that an idle subflow's list would keep.
+    if (mappings.length === 0) mappings.length = 0;
   }
 
   writeData(writer: SegmentWriter, start: number, end: number): void {

@@ -8,8 +8,6 @@ import { MAX_SUBFLOWS, Subflow } from './subflow.ts';
 
 /** A subflow stalled this long gets a successor, in case a NAT has forgotten it. */
 const REPLACE_AFTER_MS = 1000;
-/** In a crowd of new connections, a join would double the cost of each, and most would be over before it helped. */
-const CROWDED_JOIN_DELAY_MS = 250;
 const FIRST_RETRY_MS = 500;
 const MAX_RETRY_MS = 30_000;
 /** While nothing works, waiting costs more than asking. */
@@ -56,16 +54,13 @@ export class LinkPathManager implements PathManager {
   private routes: Route[] = [];
   private stale = true;
   private dataAt = -Infinity;
-  private readonly retryTimer: Timer;
-  private readonly quietTimer: Timer;
+  private retryTimer: Timer | undefined;
+  private quietTimer: Timer | undefined;
 
   constructor(
     private readonly connection: Connection,
     private readonly options: ConnectOptions,
-  ) {
-    this.retryTimer = connection.env.timer(() => this.review());
-    this.quietTimer = connection.env.timer(() => this.probeQuiet());
-  }
+  ) {}
 
   get hopeless(): boolean {
     return this.routes.length > 0 && this.routes.every(({ strikes }) => strikes >= STRIKES_TO_BAN);
@@ -89,16 +84,15 @@ export class LinkPathManager implements PathManager {
     connection.addresses.keepPaths(paths);
     for (const subflow of connection.subflows) subflow.announcePriority();
 
-    const { first, env } = connection;
-    const grownAt = first.openedAt + CROWDED_JOIN_DELAY_MS;
-    if (env.now < grownAt && first.working && first.tcb.peer.crowded(env.now)) return this.retryTimer.arm(grownAt);
+    const { branchesAt } = connection;
+    if (branchesAt > connection.env.now) return this.reviewAt(branchesAt);
 
     this.routes = this.listRoutes(paths);
     let nextAt = Infinity;
     for (const group of new Set(this.routes.map((route) => this.groupOf(route.path, route.remote)))) {
       nextAt = Math.min(nextAt, this.fill(group));
     }
-    this.retryTimer.arm(nextAt);
+    this.reviewAt(nextAt);
   }
 
   onData(subflow: Subflow): void {
@@ -106,6 +100,7 @@ export class LinkPathManager implements PathManager {
     this.dataAt = now;
     // Data on a backup means that the peer has given up on the others, so they are asked sooner.
     const at = now + (subflow.backup ? subflow.tcb.liveness.patience : QUIET_MS);
+    this.quietTimer ??= this.connection.env.timer({ onTimer: () => this.probeQuiet() });
     if (at < this.quietTimer.due) this.quietTimer.arm(at);
   }
 
@@ -124,8 +119,14 @@ export class LinkPathManager implements PathManager {
   }
 
   close(): void {
-    this.retryTimer.dispose();
-    this.quietTimer.dispose();
+    this.retryTimer?.dispose();
+    this.quietTimer?.dispose();
+  }
+
+  private reviewAt(at: number): void {
+    this.retryTimer?.dispose();
+    this.retryTimer = at < Infinity ? this.connection.env.timer({ onTimer: () => this.review() }) : undefined;
+    this.retryTimer?.arm(at);
   }
 
   private listRoutes(paths: readonly Path[]): Route[] {
@@ -133,7 +134,7 @@ export class LinkPathManager implements PathManager {
     const configured = opening.peerDeniesJoin ? [] : [this.options.remote, ...(this.options.alternatives ?? [])];
     const routes: Route[] = [];
     for (const path of paths) {
-      for (const endpoint of [...configured, ...addresses.remote.values()]) {
+      for (const endpoint of [...configured, ...addresses.remote]) {
         const remote = reach(path, endpoint);
         if (!remote || routes.some((route) => route.path === path && sameEndpoint(route.remote, remote))) continue;
         routes.push(this.routeFor(path, remote));
@@ -207,6 +208,7 @@ export class LinkPathManager implements PathManager {
       if (established && quiet && (onlyBackups || !backup)) tcb.liveness.probe();
     }
     // One more look follows the last data, unless this one came after a full quiet time.
-    if (env.now - this.dataAt < QUIET_MS / 2) this.quietTimer.arm(env.now + QUIET_MS);
+    if (env.now - this.dataAt < QUIET_MS / 2) this.quietTimer!.arm(env.now + QUIET_MS);
+    else this.quietTimer = undefined;
   }
 }

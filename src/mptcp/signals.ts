@@ -12,7 +12,8 @@ interface Delivery {
   readonly reliably?: Uint8Array;
 }
 
-interface Signal extends Delivery {
+interface Signal {
+  readonly delivery: Delivery;
   readonly option: Uint8Array;
   sent: number;
   dueAt: number;
@@ -31,7 +32,7 @@ export class Signals {
   constructor(private readonly connection: Connection) {}
 
   send(name: string, option: Uint8Array, delivery: Delivery = {}): void {
-    (this.pending ??= new Map()).set(name, { ...delivery, option, sent: 0, dueAt: 0 });
+    (this.pending ??= new Map()).set(name, { delivery, option, sent: 0, dueAt: 0 });
     this.connection.wake();
   }
 
@@ -60,24 +61,24 @@ export class Signals {
     let budget = MAX_IN_A_ROW;
     let nextAt = Infinity;
     for (const [name, signal] of pending) {
-      const subflow = signal.subflow ?? this.carrier();
+      const { subflow = this.carrier(), attempts = ATTEMPTS, reliably } = signal.delivery;
       if (subflow?.tcb.ended) pending.delete(name);
       if (!subflow?.established) continue;
       const { output, rtt } = subflow.tcb;
       const control = connection.extensions?.control;
-      if (signal.dueAt <= now && signal.sent > 0 && signal.reliably && control?.ready) {
-        control.send(name, ControlType.signal, signal.reliably);
+      if (signal.dueAt <= now && signal.sent > 0 && reliably && control?.ready) {
+        control.send(name, ControlType.signal, reliably);
         pending.delete(name);
       } else if (signal.dueAt <= now && budget-- > 0) {
         output.sendOptions(signal.option);
         signal.dueAt = now + rtt.rto * 2 ** signal.sent;
-        if (++signal.sent === (signal.attempts ?? ATTEMPTS)) pending.delete(name);
+        if (++signal.sent === attempts) pending.delete(name);
       } else if (signal.dueAt <= now) {
         signal.dueAt = now + rtt.smoothed;
       }
       if (pending.has(name)) nextAt = Math.min(nextAt, signal.dueAt);
     }
     if (pending.size === 0) this.clear();
-    else (this.timer ??= connection.env.timer(() => connection.wake())).arm(nextAt);
+    else (this.timer ??= connection.env.timer({ onTimer: () => connection.wake() })).arm(nextAt);
   }
 }

@@ -3,7 +3,7 @@ import { NO_BYTES } from '../packet/bytes.ts';
 import { encodeMptcpOption, type JoinSyn, ResetReason } from '../packet/mptcp-option.ts';
 import type { SegmentWriter } from '../packet/segment-writer.ts';
 import type { Segment } from '../packet/segment.ts';
-import type { TcbOwner, TcpFailure, Tuple } from '../tcp/environment.ts';
+import type { TcbOwner, TcpFailure, TcpSettings, Tuple } from '../tcp/environment.ts';
 import type { Path } from '../tcp/link.ts';
 import { Tcb } from '../tcp/tcb.ts';
 import type { Connection } from './connection.ts';
@@ -24,6 +24,11 @@ export interface SubflowOrigin {
   readonly joining?: true | JoinSyn;
   /** From a SYN cookie. */
   readonly iss?: number;
+}
+
+function forJoin({ ecn, keepAliveMs, hopLimit, dscp, userTimeoutMs }: TcpSettings): TcpSettings {
+  const connectTimeoutMs = JOIN_TIMEOUT_MS;
+  return { ecn, keepAliveMs, hopLimit, dscp, manualSynRetransmit: false, connectTimeoutMs, userTimeoutMs };
 }
 
 /** One TCP connection within a multipath one: it gives TCP its payload and its MPTCP options. */
@@ -62,9 +67,7 @@ export class Subflow implements TcbOwner {
     { path, joining, iss }: SubflowOrigin,
   ) {
     const { env, addresses, tcpSettings } = connection;
-    const settings = joining
-      ? { ...tcpSettings, connectTimeoutMs: JOIN_TIMEOUT_MS, manualSynRetransmit: false }
-      : tcpSettings;
+    const settings = joining ? forJoin(tcpSettings) : tcpSettings;
     this.path = path;
     this.openedAt = env.now;
     this.inbound = new Inbound(this);

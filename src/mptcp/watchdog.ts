@@ -23,7 +23,7 @@ export class Watchdog {
     private readonly connection: Connection,
     private readonly sender: DataSender,
   ) {
-    this.timer = connection.env.timer(() => this.onTimer());
+    this.timer = connection.env.timer(this);
   }
 
   watch(): void {
@@ -47,7 +47,7 @@ export class Watchdog {
     this.timer.dispose();
   }
 
-  private onTimer(): void {
+  onTimer(): void {
     const { sender, connection } = this;
     const usable = eligible(connection.subflows);
     this.expiries++;

@@ -187,56 +187,57 @@ function parseAddAddress(bytes: Uint8Array): AddAddress | undefined {
   };
 }
 
+/** A byte, a run of bytes, or nothing. */
+type Part = number | ArrayLike<number> | undefined;
+
 export function encodeMptcpOption(option: MptcpOption): Uint8Array {
-  const body = encodeBody(option);
-  return Uint8Array.from([OptionKind.mptcp, body.length + 2, ...body]);
+  const parts = partsOf(option);
+  let length = 2;
+  for (const part of parts) length += typeof part === 'number' ? 1 : (part?.length ?? 0);
+  const bytes = new Uint8Array(length);
+  let at = 0;
+  bytes[at++] = OptionKind.mptcp;
+  bytes[at++] = length;
+  for (const part of parts) {
+    if (typeof part === 'number') bytes[at++] = part;
+    else for (let index = 0; index < (part?.length ?? 0); index++) bytes[at++] = part![index]!;
+  }
+  return bytes;
 }
 
-function encodeBody(option: MptcpOption): number[] {
+function partsOf(option: MptcpOption): Part[] {
   switch (option.type) {
     case 'capable': {
-      const keys = [...(option.senderKey ?? []), ...(option.receiverKey ?? [])];
-      return [option.version, option.flags, ...keys, ...be16(option.dataLength), ...be16(option.checksum)];
+      const { version, flags, senderKey, receiverKey, dataLength, checksum } = option;
+      return [version, flags, senderKey, receiverKey, be16(dataLength), be16(checksum)];
     }
-    case 'joinSyn':
-      return [
-        head(Subtype.join, option.backup) | (option.newKeys ? SECOND_FLAG : 0),
-        option.id,
-        ...option.token,
-        ...option.nonce,
-      ];
+    case 'joinSyn': {
+      const { backup, newKeys, id, token, nonce } = option;
+      return [head(Subtype.join, backup) | (newKeys ? SECOND_FLAG : 0), id, token, nonce];
+    }
     case 'joinSynAck':
-      return [head(Subtype.join, option.backup), option.id, ...option.hmac, ...option.nonce];
+      return [head(Subtype.join, option.backup), option.id, option.hmac, option.nonce];
     case 'joinAck':
-      return [head(Subtype.join), 0, ...option.hmac];
+      return [head(Subtype.join), 0, option.hmac];
     case 'addAddress': {
       const { id, address, port, hmac, echo } = option;
       const flags = hmac || echo ? (option.trusted ? SECOND_FLAG : 0) : familyOf(address);
-      return [
-        head(Subtype.add, echo) | flags,
-        id,
-        ...addressBytes(address),
-        ...be16(port || undefined),
-        ...(hmac ?? []),
-      ];
+      return [head(Subtype.add, echo) | flags, id, addressBytes(address), be16(port || undefined), hmac];
     }
-    case 'addressTrust':
-      return [
-        head(Subtype.experimental, option.echo) | Experiment.addressTrust,
-        option.id,
-        ...addressBytes(option.address),
-        ...option.hmac,
-      ];
+    case 'addressTrust': {
+      const { echo, id, address, hmac } = option;
+      return [head(Subtype.experimental, echo) | Experiment.addressTrust, id, addressBytes(address), hmac];
+    }
     case 'inactivity':
-      return [head(Subtype.experimental) | Experiment.inactivity, ...be16(option.seconds)];
+      return [head(Subtype.experimental) | Experiment.inactivity, be16(option.seconds)];
     case 'removeAddress':
-      return [head(Subtype.remove), ...option.ids];
+      return [head(Subtype.remove), option.ids];
     case 'priority':
-      return [head(Subtype.priority, option.backup), ...(option.id === undefined ? [] : [option.id])];
+      return [head(Subtype.priority, option.backup), option.id];
     case 'fail':
-      return [head(Subtype.fail), 0, ...be32(option.dsn.high), ...be32(option.dsn.low)];
+      return [head(Subtype.fail), 0, be32(option.dsn.high), be32(option.dsn.low)];
     case 'fastClose':
-      return [head(Subtype.fastClose), 0, ...option.key];
+      return [head(Subtype.fastClose), 0, option.key];
     case 'reset':
       return [head(Subtype.reset, option.transient), option.reason];
   }
@@ -246,10 +247,10 @@ function head(subtype: number, flag = false): number {
   return (subtype << 4) | Number(flag);
 }
 
-function be16(value: number | undefined): number[] {
-  return value === undefined ? [] : [value >>> 8, value & 0xff];
+function be16(value: number | undefined): Part {
+  return value === undefined ? undefined : [value >>> 8, value];
 }
 
-function be32(value: number): number[] {
-  return [...be16(value >>> 16), ...be16(value & 0xffff)];
+function be32(value: number): Part {
+  return [value >>> 24, value >>> 16, value >>> 8, value];
 }

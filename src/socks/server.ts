@@ -22,6 +22,8 @@ export interface ProxyLimits {
 const LIMITS: ProxyLimits = { handshakes: 4096, handshakeMs: 10_000, dials: 8192, associations: 256 };
 const BACKLOG = 4096;
 
+const ignore = (): void => {};
+
 const REFUSAL_COUNTERS = {
   malformed: 'proxyMalformed',
   unauthenticated: 'proxyUnauthenticated',
@@ -54,8 +56,10 @@ class ProxyServer implements Proxy {
   readonly endpoint: Endpoint;
   readonly pacUrl: string;
   readonly counters = new ProxyCounters();
-  /** With the timer that ends each, oldest first. */
-  private readonly handshakes = new Map<Socket, NodeJS.Timeout>();
+  /** With what stops the watch on each, oldest first. */
+  private readonly handshakes = new Map<Socket, () => void>();
+  /** Only this machine can reach it. */
+  private readonly local: boolean;
   private readonly dialling = new Set<Socket>();
   private readonly associated = new Set<Socket>();
 
@@ -65,6 +69,7 @@ class ProxyServer implements Proxy {
     private readonly limits: ProxyLimits,
   ) {
     this.endpoint = { address: options.listen.address, port: (server.address() as AddressInfo).port };
+    this.local = isLoopback(addressOf(this.endpoint.address));
     const address = ['0.0.0.0', '::'].includes(this.endpoint.address) ? '127.0.0.1' : this.endpoint.address;
     this.pacUrl = `http://${formatEndpoint({ ...this.endpoint, address })}${PAC_PATH}`;
     server.on('connection', (socket) => this.greet(socket));
@@ -78,21 +83,18 @@ class ProxyServer implements Proxy {
   }
 
   private greet(socket: Socket): void {
-    socket.on('error', () => {});
+    socket.on('error', ignore);
     const credentials = this.options.credentials();
-    const client = addressOf(socket.remoteAddress);
     // The settings forbid a wider address without a password, but the two need not change at the same moment.
-    if (client === undefined || (!credentials && ipaddr.parse(client).range() !== 'loopback')) {
+    if (!credentials && !this.local && !isLoopback(addressOf(socket.remoteAddress))) {
       this.counters.proxyUnauthenticated++;
       socket.destroy();
       return;
     }
     this.startHandshake(socket);
-    socket.once('close', () => this.endHandshake(socket));
     this.readHandshake(socket, credentials);
   }
 
-  /** Apart from `greet`, whose listeners last as long as the socket and would keep the parser alive. */
   private readHandshake(socket: Socket, credentials: ReturnType<ProxyOptions['credentials']>): void {
     const udp = this.options.datagrams !== undefined;
     const parser = new HandshakeParser({ credentials, udp }, (bytes) => socket.write(bytes));
@@ -104,7 +106,7 @@ class ProxyServer implements Proxy {
       if (parser.rest.length > 0) socket.unshift(parser.rest);
       this.serve(socket, outcome);
     };
-    socket.on('data', onData).once('end', onEnd);
+    socket.on('data', onData).on('end', onEnd);
   }
 
   private serve(socket: Socket, outcome: Outcome): void {
@@ -134,7 +136,7 @@ class ProxyServer implements Proxy {
     this.dialling.add(socket);
     const abandoned = new AbortController();
     const abandon = (): void => abandoned.abort();
-    socket.once('close', abandon);
+    socket.on('close', abandon);
     try {
       const attach = await this.options.dial(request.destination, abandoned.signal);
       this.counters.proxyConnections++;
@@ -203,13 +205,23 @@ class ProxyServer implements Proxy {
       this.counters.proxyHandshakeTimeouts++;
       drop(socket);
     };
-    this.handshakes.set(socket, setTimeout(expire, this.limits.handshakeMs));
+    const timer = setTimeout(expire, this.limits.handshakeMs);
+    const onClose = (): void => this.endHandshake(socket);
+    socket.on('close', onClose);
+    this.handshakes.set(socket, () => {
+      clearTimeout(timer);
+      socket.off('close', onClose);
+    });
   }
 
   private endHandshake(socket: Socket): void {
-    clearTimeout(this.handshakes.get(socket));
+    this.handshakes.get(socket)?.();
     this.handshakes.delete(socket);
   }
+}
+
+function isLoopback(address: string | undefined): boolean {
+  return address !== undefined && ipaddr.parse(address).range() === 'loopback';
 }
 
 function addressOf(socketAddress: string | undefined): string | undefined {

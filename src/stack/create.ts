@@ -71,7 +71,7 @@ class PolledStack implements Stack {
   }
 
   schedule(delayMs: number, action: () => void): () => void {
-    const timer = this.env.timer(action);
+    const timer = this.env.timer({ onTimer: action });
     timer.arm(this.now() + delayMs);
     return () => timer.dispose();
   }

@@ -3,7 +3,7 @@ import type { Environment } from '../mptcp/environment.ts';
 import type { Endpoint } from '../packet/address.ts';
 import { SegmentWriter } from '../packet/segment-writer.ts';
 import type { Segment } from '../packet/segment.ts';
-import type { Timer, Tuple } from '../tcp/environment.ts';
+import type { Timer, TimerOwner, Tuple } from '../tcp/environment.ts';
 import type { Link, Path } from '../tcp/link.ts';
 import { PagePool } from '../tcp/paged-buffer.ts';
 import type { Peer } from '../tcp/peer.ts';
@@ -21,7 +21,7 @@ const MAX_CONNECTIONS = 100_000;
 const MEMORY_BUDGET = 256 << 20;
 const MAX_RESETS_PER_SECOND = 10_000;
 /** Ports tried at random before one in TIME-WAIT will do. */
-const FRESH_PORT_TRIES = 8;
+const FRESH_PORT_TRIES = 4;
 
 /** The state that all of a stack's connections share. */
 export class StackEnvironment implements Environment {
@@ -58,8 +58,8 @@ export class StackEnvironment implements Environment {
     return (this.now = this.options.now());
   }
 
-  timer(action: () => void): Timer {
-    return this.timers.create(action);
+  timer(owner: TimerOwner): Timer {
+    return this.timers.create(owner);
   }
 
   peer(link: Link, address: string): Peer {

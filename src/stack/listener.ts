@@ -35,9 +35,10 @@ export class PortListener {
 
   onSyn(tuple: Tuple, syn: Segment): void {
     const { env, options } = this;
+    const { link, local, remote } = tuple;
     const data = syn.bytes.subarray(syn.start, syn.end);
     const flooded = this.unfinished >= (options.backlog ?? BACKLOG);
-    const verdict = options.screen?.({ ...tuple, data, flooded }) ?? 'accept';
+    const verdict = options.screen?.({ link, local, remote, data, flooded }) ?? 'accept';
     if (verdict === 'ignore' || this.mustIgnore(syn)) {
       env.counters.synsIgnored++;
     } else if (verdict === 'reset') {

@@ -1,29 +1,31 @@
 import { hash } from 'node:crypto';
+import { LRUCache } from 'lru-cache';
 import { u32 } from '../packet/bytes.ts';
 import type { Tuple } from '../tcp/environment.ts';
 
 const POOL_SIZE = 1024;
+const CACHED_OFFSETS = 256;
 
 /** The stack's randomness, and the numbers that it derives from a secret so that others cannot predict them. */
 export class Secrets {
   private readonly pool = new Uint8Array(POOL_SIZE);
   private used = POOL_SIZE;
   private readonly secret: string;
+  private readonly timestampOffsets = new LRUCache<string, number>({
+    max: CACHED_OFFSETS,
+    memoMethod: (addresses) => this.digest('timestamp', addresses).readUInt32BE(0),
+  });
 
   constructor(private readonly fillRandom: (bytes: Uint8Array) => void) {
     this.secret = Buffer.from(this.bytes(16)).toString('hex');
   }
 
   bytes(length: number): Uint8Array {
-    if (this.used + length > POOL_SIZE) {
-      this.fillRandom(this.pool);
-      this.used = 0;
-    }
-    return this.pool.slice(this.used, (this.used += length));
+    return this.pool.slice(this.take(length), this.used);
   }
 
   fraction(): number {
-    return u32(this.bytes(4), 0) / 2 ** 32;
+    return u32(this.pool, this.take(4)) / 2 ** 32;
   }
 
   /** A keyed hash. Only a part of it may be shown, since a whole one could be extended. */
@@ -42,6 +44,15 @@ export class Secrets {
 
   /** The same for all connections between two addresses, so that a new one can replace one in TIME-WAIT. */
   timestampOffset({ local, remote }: Tuple): number {
-    return this.digest('timestamp', local.address, remote.address).readUInt32BE(0);
+    return this.timestampOffsets.memo(`${local.address} ${remote.address}`);
+  }
+
+  /** Where in the pool this many unused bytes start. */
+  private take(length: number): number {
+    if (this.used + length > POOL_SIZE) {
+      this.fillRandom(this.pool);
+      this.used = 0;
+    }
+    return (this.used += length) - length;
   }
 }

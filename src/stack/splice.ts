@@ -17,14 +17,14 @@ export function splice(a: Stream, b: Stream, onDone?: (failure: Failure | undefi
   const relayed = { forward: 0, backward: 0 };
   const forward = (): void => void (relayed.forward += move(a, b));
   const backward = (): void => void (relayed.backward += move(b, a));
-  const open = new Set([a, b]);
-  let firstFailure: Failure | undefined;
+  let firstClosed: Stream | undefined;
 
   const onClose = (stream: Stream, other: Stream): void => {
-    if (!open.delete(stream)) return;
-    firstFailure ??= stream.failure;
+    // A stream that was closed at the start may still report it.
+    stream.handlers.onClose = undefined;
     if (stream.failure) other.abort(stream.failure.kind === 'reset' ? RESET_LINGER_MS : 0);
-    if (open.size === 0) onDone?.(firstFailure);
+    if (firstClosed) onDone?.(firstClosed.failure ?? stream.failure);
+    firstClosed = stream;
   };
   a.handlers = { onReadable: forward, onWritable: backward, onClose: () => onClose(a, b) };
   b.handlers = { onReadable: backward, onWritable: forward, onClose: () => onClose(b, a) };

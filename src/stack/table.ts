@@ -21,7 +21,7 @@ export class TupleTable<Entry extends Tuple> {
     let byPorts = this.byRemote.get(remote.address);
     if (!byPorts) this.byRemote.set(remote.address, (byPorts = new Map()));
     const ports = (local.port << 16) | remote.port;
-    byPorts.set(ports, [...(byPorts.get(ports) ?? []), entry]);
+    byPorts.set(ports, byPorts.get(ports)?.concat(entry) ?? [entry]);
     this.size++;
   }
 

@@ -32,7 +32,7 @@ export class TimeWait {
   private readonly timer: Timer;
 
   constructor(private readonly env: TcpEnvironment) {
-    this.timer = env.timer(() => this.expire());
+    this.timer = env.timer({ onTimer: () => this.expire() });
   }
 
   get size(): number {

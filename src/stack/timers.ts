@@ -1,4 +1,4 @@
-import type { Timer } from '../tcp/environment.ts';
+import type { Timer, TimerOwner } from '../tcp/environment.ts';
 
 class HeapTimer implements Timer {
   due = Infinity;
@@ -9,7 +9,7 @@ class HeapTimer implements Timer {
 
   constructor(
     private readonly heap: Timers,
-    readonly action: () => void,
+    readonly owner: TimerOwner,
   ) {}
 
   arm(at: number): void {
@@ -36,8 +36,8 @@ export class Timers {
     return this.heap.filter(({ due }) => due < Infinity).length;
   }
 
-  create(action: () => void): Timer {
-    return new HeapTimer(this, action);
+  create(owner: TimerOwner): Timer {
+    return new HeapTimer(this, owner);
   }
 
   /** When the first timer is due. */
@@ -55,7 +55,7 @@ export class Timers {
       const first = this.heap[0]!;
       this.remove(first);
       first.due = Infinity;
-      first.action();
+      first.owner.onTimer();
     }
   }
 

@@ -18,6 +18,11 @@ export interface Timer {
   dispose(): void;
 }
 
+/** An object rather than a closure, which would double the size of every timer. */
+export interface TimerOwner {
+  onTimer(): void;
+}
+
 export interface Tuple {
   readonly link: Link;
   readonly local: Endpoint;
@@ -29,7 +34,7 @@ export interface TcpEnvironment {
   readonly counters: TcpCounters;
   readonly writer: SegmentWriter;
   readonly pool: PagePool;
-  timer(action: () => void): Timer;
+  timer(owner: TimerOwner): Timer;
   peer(link: Link, address: string): Peer;
   initialSequence(tuple: Tuple): number;
   timestampOffset(tuple: Tuple): number;

@@ -25,14 +25,14 @@ export class Handshake {
   /** The most data that any of our SYNs has carried. */
   private dataSent = 0;
   private readonly giveUpAt: number;
-  private readonly timer: Timer;
+  private timer: Timer | undefined;
 
   constructor(
     private readonly tcb: Tcb,
     readonly active: boolean,
   ) {
     this.giveUpAt = tcb.env.now + tcb.settings.connectTimeoutMs;
-    this.timer = tcb.env.timer(() => this.onTimer());
+    this.timer = tcb.env.timer(this);
     this.timer.arm(this.giveUpAt);
   }
 
@@ -52,7 +52,7 @@ export class Handshake {
     const { tcb } = this;
     tcb.agreed = agreed;
     tcb.receiver.irs = irs;
-    tcb.sender.setWindow(ack.window * 2 ** agreed.sendScale);
+    tcb.sender.setWindow(ack.window << agreed.sendScale);
     tcb.timestamps.enabled = ack.hasTimestamp;
     tcb.timestamps.remember(ack.tsValue);
     // As after a repeated SYN+ACK, there is no round trip to measure.
@@ -92,7 +92,7 @@ export class Handshake {
     const interval = this.tcb.settings.manualSynRetransmit
       ? Infinity
       : Math.min(first * 2 ** this.timeouts, MAX_SYN_INTERVAL);
-    this.timer.arm(Math.min(this.giveUpAt, env.now + interval));
+    this.timer?.arm(Math.min(this.giveUpAt, env.now + interval));
   }
 
   /** RFC 9293 section 3.10.7.3. Returns true if the segment has established the connection. */
@@ -132,7 +132,7 @@ export class Handshake {
   /** `segment` has acknowledged our SYN. */
   finish(segment: Segment): void {
     const { env, sender, rtt, iss } = this.tcb;
-    this.timer.dispose();
+    this.close();
     if (this.active) sender.una = sender.next = toOffset(segment.ack, iss, 0);
     rtt.synTimedOut = this.timeouts > 0;
     if (this.attempts !== 1) return;
@@ -143,10 +143,11 @@ export class Handshake {
   }
 
   close(): void {
-    this.timer.dispose();
+    this.timer?.dispose();
+    this.timer = undefined;
   }
 
-  private onTimer(): void {
+  onTimer(): void {
     const exhausted = !this.active && this.timeouts >= MAX_SYN_ACK_TIMEOUTS;
     if (exhausted || this.tcb.env.now >= this.giveUpAt) return this.tcb.timeOut();
     this.timeouts++;

@@ -19,7 +19,7 @@ export class Liveness {
 
   constructor(private readonly tcb: Tcb) {
     this.heardAt = tcb.env.now;
-    this.timer = tcb.env.timer(() => this.onTimer());
+    this.timer = tcb.env.timer(this);
   }
 
   get stalled(): boolean {
@@ -70,7 +70,7 @@ export class Liveness {
     this.timer.dispose();
   }
 
-  private onTimer(): void {
+  onTimer(): void {
     const { env, settings, peer, owner, sender } = this.tcb;
     if (this.waitingSince === Infinity) return this.probe();
     const giveUpAt = this.waitingSince + settings.userTimeoutMs;

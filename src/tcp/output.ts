@@ -79,7 +79,7 @@ export class Output {
 
   private begin(offset: number, flags: number, ecn = 0): SegmentWriter {
     const { env, iss, receiver, owner, agreed } = this.tcb;
-    const window = Math.min(0xffff, Math.floor(owner.advertiseWindow() / 2 ** agreed.receiveScale));
+    const window = Math.min(0xffff, owner.advertiseWindow() >>> agreed.receiveScale);
     const all = flags | ACK | (receiver.congested ? ECE : 0);
     env.writer.begin(this.template, toWire(offset, iss), toWire(receiver.next, receiver.irs), all, window, ecn);
     this.tcb.ao?.reserve(env.writer);

@@ -107,6 +107,11 @@ export class Receiver {
     }
   }
 
+  /** The acknowledgment has been delayed long enough. */
+  onTimer(): void {
+    this.ackSoon();
+  }
+
   close(): void {
     this.timer?.dispose();
     this.earlyBytes.clear();
@@ -129,7 +134,7 @@ export class Receiver {
     this.dataAt = env.now;
     this.unacknowledgedSegments += length > sender.segmentSize ? 2 : 1;
     if (resumed || this.unacknowledgedSegments >= 2) this.ackDue = true;
-    else (this.timer ??= env.timer(this.ackSoon.bind(this))).arm(env.now + DELAYED_ACK_MS);
+    else (this.timer ??= env.timer(this)).arm(env.now + DELAYED_ACK_MS);
   }
 
   private deliver(bytes: Uint8Array, start: number, end: number): void {

@@ -47,7 +47,7 @@ export class Recovery {
     private readonly sender: Sender,
   ) {
     this.rack = new Rack(tcb.rtt);
-    this.timer = tcb.env.timer(() => this.onTimer());
+    this.timer = tcb.env.timer(this);
   }
 
   onSent(): void {
@@ -110,6 +110,13 @@ export class Recovery {
 
   close(): void {
     this.timer.dispose();
+  }
+
+  onTimer(): void {
+    if (this.waitingFor === 'reordering') this.detectLosses();
+    else if (this.waitingFor === 'probe') this.sendProbe();
+    else this.onTimeout();
+    this.tcb.owner.wake();
   }
 
   private onProgress(segment: Segment, echoedAt: number): void {
@@ -226,13 +233,6 @@ export class Recovery {
     }
     this.waitingFor = probeAt < this.timeoutAt ? 'probe' : 'timeout';
     this.timer.arm(Math.min(probeAt, this.timeoutAt));
-  }
-
-  private onTimer(): void {
-    if (this.waitingFor === 'reordering') this.detectLosses();
-    else if (this.waitingFor === 'probe') this.sendProbe();
-    else this.onTimeout();
-    this.tcb.owner.wake();
   }
 
   /** RFC 8985 section 7.3. New data is the scheduler's to place, so the probe always repeats the last segment. */

@@ -192,7 +192,7 @@ export class Sender implements DeliveryListener {
   /** Takes an acceptable acknowledgment of `ack`, from a segment that starts at `seq`. */
   onAck(segment: Segment, ack: number, seq: number): void {
     const { tcb } = this;
-    const window = segment.window * 2 ** tcb.agreed.sendScale;
+    const window = segment.window << tcb.agreed.sendScale;
     // RFC 8684 section 3.4.1: an acknowledgment that carries a signal is no sign of congestion.
     const bare = segment.payloadLength === 0 && !(segment.flags & FIN) && segment.mptcp.length === 0;
     const duplicate = bare && ack === this.una && (window === this.window || segment.sackCount > 0);
@@ -214,6 +214,11 @@ export class Sender implements DeliveryListener {
     this.recovery.rack.onDelivered(now, flight, end, echoedAt);
     this.rate.onDelivered(now, flight, bytes);
     this.mtuProbe.onDelivered(flight, end);
+  }
+
+  /** The pacer's time has come. */
+  onTimer(): void {
+    this.tcb.owner.wake();
   }
 
   close(): void {
@@ -312,7 +317,7 @@ export class Sender implements DeliveryListener {
   }
 
   private wakeAt(time: number): void {
-    this.paceTimer ??= this.tcb.env.timer(this.tcb.owner.wake.bind(this.tcb.owner));
+    this.paceTimer ??= this.tcb.env.timer(this);
     this.paceTimer.arm(time);
   }
 

@@ -1,14 +1,11 @@
 import { randomFillSync } from 'node:crypto';
-import { setFlagsFromString } from 'node:v8';
 import type { Stack, StackOptions } from '../stack/api.ts';
 import { createStack } from '../stack/create.ts';
-
-/** V8 would let the heap reach four times what is live before it collects, and connections are most of what is live. */
-const HEAP_GROWTH_PERCENT = 25;
+import { limitHeapGrowth } from './heap.ts';
 
 /** A stack on the real clock. It polls itself when it is woken or due; a transport polls it after each batch. */
 export function startStack(options: Partial<StackOptions> = {}): Stack {
-  setFlagsFromString(`--heap-growing-percent=${HEAP_GROWTH_PERCENT}`);
+  limitHeapGrowth();
   const stack = createStack({ now: () => performance.now(), fillRandom: (bytes) => randomFillSync(bytes), ...options });
   const pollOnce = stack.poll.bind(stack);
   const close = stack.close.bind(stack);

@@ -86,7 +86,7 @@ export class ControlStream implements MappedStream {
     this.connection.fallback.forbid();
     this.connection.env.counters.controlMessagesSent++;
     subflow.outbound.sendControl(this, this.acked, this.current.bytes);
-    this.timer ??= this.connection.env.timer(() => this.onTimer());
+    this.timer ??= this.connection.env.timer(this);
     this.timer.arm(this.connection.env.now + subflow.tcb.rtt.rto * 2 ** Math.min(this.resends + 1, 6));
   }
 
@@ -130,6 +130,17 @@ export class ControlStream implements MappedStream {
     this.timer = undefined;
   }
 
+  /** The subflow repairs its own losses. This is for a lost Control ACK, which only a repeat can draw again. */
+  onTimer(): void {
+    const { carrier } = this;
+    this.resends++;
+    if (carrier?.working && carrier.outbound.mappings.some(({ control }) => control)) {
+      return this.timer!.arm(this.connection.env.now + carrier.tcb.rtt.rto);
+    }
+    this.carrier = undefined;
+    this.connection.wake();
+  }
+
   /** An unknown type is passed over. */
   private obey(type: number, value: Uint8Array, subflow: Subflow): void {
     const { extensions, addresses } = this.connection;
@@ -153,16 +164,5 @@ export class ControlStream implements MappedStream {
     dss.clear();
     this.fillAck(dss);
     subflow.sendAckWith((writer: SegmentWriter) => dss.write(writer));
-  }
-
-  /** The subflow repairs its own losses. This is for a lost Control ACK, which only a repeat can draw again. */
-  private onTimer(): void {
-    const { carrier } = this;
-    this.resends++;
-    if (carrier?.working && carrier.outbound.mappings.some(({ control }) => control)) {
-      return this.timer!.arm(this.connection.env.now + carrier.tcb.rtt.rto);
-    }
-    this.carrier = undefined;
-    this.connection.wake();
   }
 }

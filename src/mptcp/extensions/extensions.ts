@@ -32,7 +32,8 @@ export class Extensions {
     private readonly connection: Connection,
     readonly terms: ExtensionTerms,
   ) {
-    this.names = terms.use.filter((name) => name !== 'authentication' || connection.opening.secret !== undefined);
+    const unauthenticated = terms.use.includes('authentication') && !connection.opening.secret;
+    this.names = unauthenticated ? terms.use.filter((name) => name !== 'authentication') : terms.use;
     if (this.names.includes('controlStream')) {
       this.control = new ControlStream(connection);
       this.keySelection = new KeySelection(connection, this.control);
@@ -40,7 +41,7 @@ export class Extensions {
     }
     if (this.names.includes('trustedPaths')) this.trust = new TrustTable(connection);
     if (!connection.active) return;
-    this.timer = connection.env.timer(() => this.onMature());
+    this.timer = connection.env.timer({ onTimer: () => this.onMature() });
     this.timer.arm(connection.first.openedAt + MATURE_MS);
     for (const subflow of connection.subflows) if (subflow.established) this.onSubflow(subflow);
   }
@@ -54,7 +55,7 @@ export class Extensions {
     const { env, opening } = this.connection;
     const { key } = this.terms;
     if (!key || this.timer) return;
-    this.timer = env.timer(() => opening.assumeKey(key));
+    this.timer = env.timer({ onTimer: () => opening.assumeKey(key) });
     this.timer.arm(env.now + THIRD_ACK_PATIENCE_MS);
   }
 

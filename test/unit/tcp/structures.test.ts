@@ -128,7 +128,7 @@ it('timers fire once each, in order, at their last deadline', () => {
       const due = Array<number>(12).fill(Infinity);
       const disposed = new Set<number>();
       let fired: number[] = [];
-      const timers = due.map((_, id) => heap.create(() => fired.push(due.splice(id, 1, Infinity)[0]!)));
+      const timers = due.map((_, id) => heap.create({ onTimer: () => fired.push(due.splice(id, 1, Infinity)[0]!) }));
       let now = 0;
       for (const [action, a, delay] of script) {
         const id = a % due.length;
