@@ -8,6 +8,7 @@ import { splice } from '../stack/splice.ts';
 import { type Context, count } from './context.ts';
 import type { Outbound } from './dialer.ts';
 import { type Carrier, discard } from './direct.ts';
+import { joinSockets } from './join-sockets.ts';
 import type { Links } from './links.ts';
 import type { Monitor } from './monitor.ts';
 import { resetSocket } from './uplink.ts';
@@ -137,21 +138,4 @@ function describeSocket(socket: Socket, link: string): SubflowStatus {
     bytesIn: socket.bytesRead,
     bytesOut: socket.bytesWritten,
   };
-}
-
-/** Passes half-closes on. An end that closes any other way resets the other, so a cut never looks like an ending. */
-function joinSockets(a: Socket, b: Socket, onDone: () => void): void {
-  let open = 2;
-  for (const [from, to] of [
-    [a, b],
-    [b, a],
-  ] as const) {
-    const onClose = (): void => {
-      if (!from.readableEnded || !from.writableFinished) resetSocket(to);
-      if (--open === 0) onDone();
-    };
-    from.on('error', () => {}).pipe(to);
-    if (from.closed) onClose();
-    else from.once('close', onClose);
-  }
 }

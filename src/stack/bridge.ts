@@ -1,6 +1,6 @@
 import type { Duplex } from 'node:stream';
 import type { Failure, Stream } from '../mptcp/stream.ts';
-import { NO_BYTES } from '../packet/bytes.ts';
+import { endedByReset } from './socket-end.ts';
 import { type Relayed, RESET_LINGER_MS } from './splice.ts';
 
 /** The most that is handed to the socket at once. The window opens again only when it has all been taken. */
@@ -23,6 +23,7 @@ class Bridge {
   private waiting: Uint8Array | undefined;
   private writing = false;
   private streamClosed = false;
+  private socketEnded = false;
   private socketClosed = false;
 
   constructor(
@@ -38,12 +39,13 @@ class Bridge {
     // An error is followed by `close`, which is where it is acted on.
     socket.on('error', () => {});
     socket.on('close', () => this.onSocketClose());
-    socket.on('end', () => this.toStream());
+    socket.on('end', () => this.onSocketEnd());
     socket.on('data', (chunk: Buffer) => {
       this.waiting = this.waiting ? Buffer.concat([this.waiting, chunk]) : chunk;
       this.toStream();
     });
-    this.toStream();
+    if (socket.readableEnded) this.onSocketEnd();
+    else this.toStream();
     this.toSocket();
     if (socket.destroyed) this.onSocketClose();
     if (stream.state === 'closed') this.onStreamClose();
@@ -57,17 +59,14 @@ class Bridge {
       this.waiting = count < waiting.length ? waiting.subarray(count) : undefined;
     }
     if (this.waiting) socket.pause();
-    else if (socket.readableEnded) this.passEnd();
+    else if (this.socketEnded) stream.end();
     else socket.resume();
   }
 
-  /** Node reports a reset that comes right behind data as an orderly end. An empty write fails if it was one. */
-  private passEnd(): void {
-    const { stream, socket } = this;
-    if (this.writing || !socket.writable || !socket.resetAndDestroy) return stream.end();
-    socket.write(NO_BYTES, (error) => {
-      if (!error) stream.end();
-    });
+  private onSocketEnd(): void {
+    this.socketEnded = !endedByReset(this.socket);
+    if (this.socketEnded) this.toStream();
+    else this.socket.destroy();
   }
 
   /** The socket writes straight from the stream's buffer, so the bytes are consumed only once it is done. */
@@ -107,7 +106,7 @@ class Bridge {
     if (this.socketClosed) return;
     this.socketClosed = true;
     const { socket, stream } = this;
-    if (!socket.readableEnded || !socket.writableFinished) stream.abort(RESET_LINGER_MS);
+    if (!this.socketEnded || !socket.writableFinished) stream.abort(RESET_LINGER_MS);
     this.finishIfDone();
   }
 

@@ -68,7 +68,7 @@ export class Load {
       this.totals.bytes += size;
     } catch (error) {
       // A download that is cut short must end in a reset: an orderly end would pass for the whole file.
-      const truncated = kind === DOWNLOAD && socket !== undefined && !socket.errored;
+      const truncated = kind === DOWNLOAD && socket !== undefined && String(error).includes('closed after');
       if (!truncated && !NEVER.test(String(error)) && this.faults.excuses(began, socket !== undefined))
         this.totals.excused++;
       else {

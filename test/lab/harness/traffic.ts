@@ -2,6 +2,7 @@
 import type { Socket } from 'node:net';
 import { Readable } from 'node:stream';
 import ipaddr from 'ipaddr.js';
+import { endedByReset } from '../../../src/stack/socket-end.ts';
 import { matchesPattern, patternChunks, patternDigest } from './pattern.ts';
 
 export class SocksRefusal extends Error {
@@ -23,6 +24,12 @@ export interface DownloadOptions {
   until?: (bytes: number, ms: number) => boolean;
 }
 
+function causeOfEnd(socket: Socket, early: string): Error {
+  if (socket.errored) return socket.errored;
+  const reset = socket.readableEnded && endedByReset(socket);
+  return reset ? Object.assign(new Error('read ECONNRESET'), { code: 'ECONNRESET' }) : new Error(early);
+}
+
 export function readBytes(socket: Socket, length: number): Promise<Buffer> {
   return new Promise((resolve, reject) => {
     const attempt = () => {
@@ -30,7 +37,7 @@ export function readBytes(socket: Socket, length: number): Promise<Buffer> {
       if (!bytes && !socket.readableEnded && !socket.destroyed) return;
       socket.off('readable', attempt).off('end', attempt).off('close', attempt);
       if (bytes?.length === length) resolve(bytes);
-      else reject(socket.errored ?? new Error(`closed after ${bytes?.length ?? 0} of ${length} bytes`));
+      else reject(causeOfEnd(socket, `closed after ${bytes?.length ?? 0} of ${length} bytes`));
     };
     socket.on('readable', attempt).on('end', attempt).on('close', attempt);
     attempt();
@@ -58,12 +65,7 @@ export function fetchBytes(socket: Socket, size: number, { until }: DownloadOpti
       if (error) reject(error);
       else resolve(download);
     };
-    // Node reports a reset right behind data as an end, and only a write tells them apart.
-    const onEnd = () => {
-      const early = new Error(`closed after ${download.bytes} of ${size} bytes`);
-      if (socket.writable) socket.write('', (error) => finish(error ?? early));
-      else finish(socket.errored ?? early);
-    };
+    const onEnd = () => finish(causeOfEnd(socket, `closed after ${download.bytes} of ${size} bytes`));
     const onData = (chunk: Buffer) => {
       if (head) {
         head = Buffer.concat([head, chunk]);
