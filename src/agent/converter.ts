@@ -3,14 +3,15 @@ import { randomFillSync } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import type { ConverterStatus } from '../control/status.ts';
 import { ConvertClient } from '../convert/client.ts';
+import type { Stream } from '../mptcp/stream.ts';
 import { type Endpoint, sameEndpoint } from '../packet/address.ts';
-import type { Path } from '../tcp/link.ts';
+import type { Link, Path } from '../tcp/link.ts';
 import type { Context } from './context.ts';
 import type { Paths } from './exchange.ts';
 import type { Links } from './links.ts';
 import { Reach, type ReachOwner } from './reach.ts';
 import type { Uplink } from './uplink.ts';
-import { type Approach, UDP } from './ways.ts';
+import { type Approach, NATIVE, UDP } from './ways.ts';
 
 /** Networks whose ways are remembered. */
 const MAX_NETWORKS = 256;
@@ -161,9 +162,11 @@ export class Converter implements ReachOwner {
         return reaches.some(({ link }) => link.owns(first.path)) ? [first.path] : [];
       }
       const all: Path[] = [];
-      for (const { link, approach, udpFailed } of reaches) {
+      for (const reach of reaches) {
+        const { link, approach, udpFailed } = reach;
         const known = tunnelled.includes(link.name);
-        const udp = approach?.way === UDP || link.native.length === 0 || (known && !udpFailed && link.udp.length > 0);
+        const moved = approach?.way === UDP && (known || !worksNatively(stream, reach));
+        const udp = moved || link.native.length === 0 || (known && !udpFailed && link.udp.length > 0);
         if (udp && !known) tunnelled.push(link.name);
         const paths = udp ? link.udp : link.native;
         const best = paths.includes(first.path) ? first.path : approach?.path;
@@ -193,4 +196,11 @@ export class Converter implements ReachOwner {
       else if (!silent.surveying) this.links.setStalled(link, true);
     }
   }
+}
+
+/** A subflow that works is better evidence than a probe that went unanswered. */
+function worksNatively(stream: Stream | undefined, reach: Reach): boolean {
+  if (!stream || reach.bars(NATIVE)) return false;
+  const isNative = (link: Link): boolean => reach.link.native.some((path) => path.link === link);
+  return stream.subflows().some(({ link, state }) => isNative(link) && (state === 'active' || state === 'backup'));
 }

@@ -24,6 +24,8 @@ const FIRST_RETRY_MS = 500;
 const STALE_VERDICT_MS = 5_000;
 const SIGHTINGS_TO_BELIEVE = 3;
 const SIGHTINGS_WITHIN_MS = 120_000;
+/** A network that refuses joins refuses all. So soon after one has passed, a failure is likelier an overload or an outage. */
+const JOIN_VOUCHES_MS = 30_000;
 const MAX_ENDPOINTS_PROBED = 4;
 
 /**
@@ -56,6 +58,7 @@ export class Reach {
   private epoch = -1;
   private failures = 0;
   private sightings = { count: 0, firstAt: -Infinity };
+  private joinedAt = -Infinity;
   private retryAt = 0;
   private upgradeAt = 0;
   private upgradeMs = FIRST_UPGRADE_MS;
@@ -96,6 +99,14 @@ export class Reach {
     const { obstacles } = this;
     if (obstacles.length === 0) return undefined;
     return describeObstacles(this.link.name, obstacles, this.viable ? this.approach?.way : undefined);
+  }
+
+  /** Whether connections have met something here that rules the way out. */
+  bars(way: Way): boolean {
+    for (const [obstacle, { until }] of this.met) {
+      if (until > this.context.stack.now() && (OBSTACLES[obstacle].bars as readonly Way[]).includes(way)) return true;
+    }
+    return false;
   }
 
   /** Probes if it is time to. Nothing else makes time pass here, so an idle agent sends nothing. */
@@ -168,13 +179,14 @@ export class Reach {
       this.sightings = { count: 0, firstAt: now };
     }
     // With no UDP to turn to, native MPTCP without joins is still the best there is.
-    const futile = obstacle === 'joinsRefused' && (this.udpFailed || this.link.udp.length === 0);
-    if (!futile && ++this.sightings.count >= SIGHTINGS_TO_BELIEVE) this.report(obstacle);
+    const futile = this.udpFailed || this.link.udp.length === 0;
+    if (obstacle === 'joinsRefused' && (futile || now < this.joinedAt + JOIN_VOUCHES_MS)) return;
+    if (++this.sightings.count >= SIGHTINGS_TO_BELIEVE) this.report(obstacle);
   }
 
   /** A native subflow has joined, which no network that meddles with MPTCP would have let it. */
   noteJoin(): void {
-    this.heardAt = this.context.stack.now();
+    this.heardAt = this.joinedAt = this.context.stack.now();
     this.sightings.firstAt = -Infinity;
   }
 
@@ -209,10 +221,7 @@ export class Reach {
 
   private approachBy(way: Way, endpoint: Endpoint): Approach | undefined {
     const { link } = this;
-    const now = this.context.stack.now();
-    for (const [obstacle, { until }] of this.met) {
-      if (until > now && (OBSTACLES[obstacle].bars as readonly Way[]).includes(way)) return undefined;
-    }
+    if (this.bars(way)) return undefined;
     const path = link.pathTo(endpoint.address, way === UDP ? link.udp : link.native);
     return path && this.owner.endpoints.includes(endpoint) ? { way, path, endpoint } : undefined;
   }

@@ -111,9 +111,18 @@ export class Survey {
       const { way } = answer.approach;
       this.answered.add(way);
       const graceMs = MIN_GRACE_MS + GRACE_ROUND_TRIPS * answer.rttMs;
-      if (!this.best) this.setTimer(graceMs, () => this.finish());
+      if (!this.best) {
+        this.setTimer(graceMs, () => this.finish());
+        this.askAgain(way.rank);
+      }
       if (way.rank < (this.best?.approach.way.rank ?? Infinity)) this.best = answer;
     }
+  }
+
+  /** The silence of better ways may have been an outage's, which has ended since. It counts only if it lasts. */
+  private askAgain(rank: number): void {
+    const silent = [...this.pending.values()].filter(({ way }) => way.rank < rank);
+    for (const approach of silent) this.probe(approach);
   }
 
   private stopUsingTcp(obstacle: Obstacle): void {

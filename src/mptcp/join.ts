@@ -12,6 +12,8 @@ const THIRD_ACK_ATTEMPTS = 5;
 export class Join {
   /** The exchange is complete, and the subflow may carry data. */
   done = false;
+  /** Called once, when the exchange has ended one way or the other. */
+  onSettled: (() => void) | undefined;
   private readonly passive: boolean;
   private nonce: Uint8Array;
   private peerNonce: Uint8Array | undefined;
@@ -81,7 +83,10 @@ export class Join {
   }
 
   close(): void {
+    const { onSettled } = this;
+    this.onSettled = undefined;
     this.timer?.dispose();
+    onSettled?.();
   }
 
   private repeatThirdAck(): void {

@@ -3,6 +3,7 @@ import { ResetReason } from '../packet/mptcp-option.ts';
 import type { Timer } from '../tcp/environment.ts';
 import type { Path } from '../tcp/link.ts';
 import type { Connection } from './connection.ts';
+import { JoinGate } from './join-gate.ts';
 import type { ConnectOptions } from './options.ts';
 import { MAX_SUBFLOWS, Subflow } from './subflow.ts';
 
@@ -53,6 +54,8 @@ export function reach(path: Path, remote: Endpoint): Endpoint | undefined {
 export class LinkPathManager implements PathManager {
   private routes: Route[] = [];
   private stale = true;
+  /** It was turned away at a gate while it had no data to move. */
+  private queuedAsIdle = false;
   private dataAt = -Infinity;
   private retryTimer: Timer | undefined;
   private quietTimer: Timer | undefined;
@@ -66,6 +69,11 @@ export class LinkPathManager implements PathManager {
     return this.routes.length > 0 && this.routes.every(({ strikes }) => strikes >= STRIKES_TO_BAN);
   }
 
+  private get busy(): boolean {
+    const { env, sender } = this.connection;
+    return sender.acked < sender.written || env.now - this.dataAt < SETTLED_MS;
+  }
+
   review(afresh = false): void {
     if (afresh) for (const route of this.routes) route.failures = route.retryAt = 0;
     this.stale = true;
@@ -73,13 +81,13 @@ export class LinkPathManager implements PathManager {
   }
 
   maintain(): void {
-    if (!this.stale) return;
+    if (!this.stale && !(this.queuedAsIdle && this.busy)) return;
     const { connection } = this;
     const paths = this.options.paths?.() ?? [this.options.path];
     for (const subflow of connection.subflows) {
       if (subflow.path && !paths.includes(subflow.path)) subflow.tcb.discard();
     }
-    this.stale = false;
+    this.stale = this.queuedAsIdle = false;
     if (!connection.joinable || !connection.opening.dssSeen) return;
     connection.addresses.keepPaths(paths);
     for (const subflow of connection.subflows) subflow.announcePriority();
@@ -179,7 +187,10 @@ export class LinkPathManager implements PathManager {
       .sort((a, b) => a.failures - b.failures)[0];
     if (!route)
       return Math.min(...open.map(({ retryAt }) => (desperate ? Math.min(retryAt, this.hurry(open)) : retryAt)));
-    return this.join(route) ? Infinity : env.now + MAX_URGENT_RETRY_MS;
+    const gate = JoinGate.of(env.peer(route.path.link, route.remote.address));
+    if (gate.admits(this, this.busy)) return this.join(route, gate) ? Infinity : env.now + MAX_URGENT_RETRY_MS;
+    this.queuedAsIdle = !this.busy;
+    return Infinity;
   }
 
   /** Cuts short the back-off that routes earned while others still worked. */
@@ -189,13 +200,15 @@ export class LinkPathManager implements PathManager {
     return soon;
   }
 
-  private join({ path, remote }: Route): boolean {
+  private join({ path, remote }: Route, gate: JoinGate): boolean {
     const { connection } = this;
     const port = connection.subflows.length < MAX_SUBFLOWS ? connection.env.allocatePort(path, remote) : undefined;
     if (port === undefined) return false;
     connection.env.counters.joinsSent++;
     const tuple = { link: path.link, local: { address: path.address, port }, remote };
-    new Subflow(connection, tuple, { path, joining: true }).tcb.handshake.send();
+    const subflow = new Subflow(connection, tuple, { path, joining: true });
+    subflow.join!.onSettled = gate.enter();
+    subflow.tcb.handshake.send();
     return true;
   }
 

@@ -63,7 +63,10 @@ export interface Stack {
    * `checksumValid` says that the TCP checksum needs no check, as when the device has done it or left it partial.
    */
   handlePacket(link: Link, packet: Uint8Array, checksumValid?: boolean): void;
-  /** Runs due timers, calls handlers and sends what is ready. Returns when it is next due, or Infinity. */
+  /**
+   * Runs due timers, calls handlers and sends what is ready. Returns when it is next due, or Infinity. If there is a
+   * great deal to do, it leaves some, and calls `onWake`.
+   */
   poll(): number;
   /** Called when the stack has work that the last `poll` did not know of. The driver should poll soon. */
   onWake: () => void;

@@ -7,6 +7,13 @@ import { Demultiplexer } from './demultiplexer.ts';
 import { StackEnvironment } from './environment.ts';
 import { PortListener } from './listener.ts';
 
+/**
+ * A poll ends after this many timers, and this many connections, so that packets are read in between. Otherwise an
+ * overloaded stack would send more than it reads the answers to, time out, and send still more.
+ */
+const TIMERS_PER_POLL = 32;
+const CONNECTIONS_PER_POLL = 256;
+
 export function createStack(options: StackOptions): Stack {
   return new PolledStack(options);
 }
@@ -18,6 +25,8 @@ class PolledStack implements Stack {
   private readonly env: StackEnvironment;
   private readonly demultiplexer: Demultiplexer;
   private polling = false;
+  /** There may be only one more poll, and every connection is owed its `onClose`. */
+  private closed = false;
   /** A poll is sure to come, so the driver need not be woken. */
   private awake = false;
 
@@ -41,11 +50,11 @@ class PolledStack implements Stack {
     if (this.polling) return env.timers.next();
     this.polling = this.awake = true;
     try {
-      env.timers.run(env.readClock());
+      env.timers.run(env.readClock(), TIMERS_PER_POLL);
       this.serviceQueue();
     } finally {
       this.polling = this.awake = false;
-      if (env.queue.length > 0) this.wake();
+      if (env.queue.length > 0 || env.timers.next() <= env.now) this.wake();
     }
     return env.timers.next();
   }
@@ -83,6 +92,7 @@ class PolledStack implements Stack {
       connection.lifetime.tearDown(true);
     }
     this.env.timeWait.clear();
+    this.closed = true;
   }
 
   usage(): ReturnType<Stack['usage']> {
@@ -97,15 +107,15 @@ class PolledStack implements Stack {
 
   private serviceQueue(): void {
     const { env } = this;
-    while (env.queue.length > 0) {
-      const batch = env.queue;
-      env.queue = [];
+    for (let left = this.closed ? Infinity : CONNECTIONS_PER_POLL; left > 0 && env.queue.length > 0;) {
+      const batch = env.queue.splice(0, left);
+      left -= batch.length;
       let done = 0;
       try {
         for (; done < batch.length; done++) batch[done]!.service();
       } finally {
         // A handler has thrown. Every connection of the batch is still owed its turn.
-        if (done < batch.length) env.queue.push(...batch.slice(done));
+        if (done < batch.length) env.queue.unshift(...batch.slice(done));
       }
     }
   }

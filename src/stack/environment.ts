@@ -37,7 +37,7 @@ export class StackEnvironment implements Environment {
   readonly connections = new Set<Connection>();
   readonly tokens = new Map<number, Connection>();
   /** Connections with something to report or to send. */
-  queue: Connection[] = [];
+  readonly queue: Connection[] = [];
   readonly random = (): number => this.secrets.fraction();
   private resetsSince = -Infinity;
   private resets = 0;

@@ -50,8 +50,8 @@ export class Timers {
     return Infinity;
   }
 
-  run(now: number): void {
-    while (this.next() <= now) {
+  run(now: number, limit = Infinity): void {
+    for (let count = 0; count < limit && this.next() <= now; count++) {
       const first = this.heap[0]!;
       this.remove(first);
       first.due = Infinity;
