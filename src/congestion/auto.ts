@@ -6,6 +6,7 @@ import { Contest } from './contest.ts';
 import type { AckSample, CongestionAlgorithm, Ensemble, SubflowStart } from './controller.ts';
 import { Coupling, type Member } from './coupling.ts';
 import { ModelController, STARTUP_GAIN } from './model-controller.ts';
+import { SlowdownWatch } from './slowdown.ts';
 
 type State = 'startup' | 'cruise' | 'probe' | 'probe-rtt';
 
@@ -48,6 +49,8 @@ class Auto extends ModelController {
   private sameQueue = false;
   private drainedAt = -Infinity;
   private contest: Contest | undefined;
+  /** Made once the subflow has filled its path. */
+  private slowdown: SlowdownWatch | undefined;
   private marked = false;
   private ackedAt = -Infinity;
   private target = SCALED_TARGET_MS;
@@ -92,6 +95,7 @@ class Auto extends ModelController {
     this.ackedAt = sample.now;
     this.coupling.onAck(this.member, sample);
     if (roundEnded) this.endRound(sample);
+    this.followSlowdown(sample, roundEnded);
     if (this.ensemble.drainAt > this.drainedAt) this.joinDrain(sample);
     const { pipe, queue } = model;
     if (this.contest) {
@@ -168,6 +172,18 @@ class Auto extends ModelController {
       this.enter('probe');
     }
     this.probedRate = model.rate;
+  }
+
+  private followSlowdown(sample: AckSample, roundEnded: boolean): void {
+    const { model } = this;
+    if (!sample.appLimited) this.slowdown ??= new SlowdownWatch();
+    const rate = this.slowdown?.onAck(sample, roundEnded) ?? 0;
+    if (rate === 0 || rate > model.rate / 2) return;
+    model.assumedRate = 0;
+    model.pin(rate);
+    this.peakRate = 0;
+    this.contest = undefined;
+    this.enter('cruise');
   }
 
   /** One flow among many cannot empty the queue, so all that cross it together measure together. */

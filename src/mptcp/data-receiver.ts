@@ -69,6 +69,11 @@ export class DataReceiver {
     this.insert(0, bytes, 0, bytes.length);
   }
 
+  /** Whether bytes that end here are worth storing ahead of their turn on the subflow. */
+  wantsEarly(end: number): boolean {
+    return end > this.next && end <= Math.min(this.edge, this.finAt) && this.early.ranges.length < MAX_GAPS / 2;
+  }
+
   /** Stores bytes that belong at `offset`. Of two copies the first stands (RFC 8684 section 3.3.1). */
   insert(offset: number, bytes: Uint8Array, start: number, end: number): void {
     const { early, connection } = this;

@@ -167,6 +167,7 @@ export class DataSender {
     } else {
       const rescue = (this.rescue ??= new Rescue(this, connection.env.counters));
       const playing = rescue.review(usable, now);
+      rescue.fillOverdueGaps(playing, now);
       while (this.sendBurst(playing));
       rescue.useSpareCapacity(playing, now);
       rescue.measureIdle(usable, now);

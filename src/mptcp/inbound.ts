@@ -3,7 +3,7 @@ import { dssChecksum, type WireDsn } from '../packet/dss.ts';
 import { type Capable, encodeMptcpOption, ResetReason } from '../packet/mptcp-option.ts';
 import type { Segment } from '../packet/segment.ts';
 import { PagedBuffer } from '../tcp/paged-buffer.ts';
-import { firstEndingAfter } from '../tcp/range-set.ts';
+import { firstEndingAfter, type Range } from '../tcp/range-set.ts';
 import { toOffset } from '../tcp/sequence.ts';
 import { DataSpace } from './data-space.ts';
 import type { Subflow } from './subflow.ts';
@@ -120,6 +120,30 @@ export class Inbound {
       }
       start += count;
       offset += count;
+    }
+  }
+
+  /**
+   * Passes on the whole mappings that lie behind a gap in the subflow, so that another subflow need only fill the gap.
+   * Whatever is doubtful waits for its turn, when `onData` judges it.
+   */
+  onEarlyData(bytes: PagedBuffer, block: Readonly<Range>, from: number, to: number): void {
+    const { mappings, subflow } = this;
+    const { multipath, fallback, receiver } = subflow.connection;
+    if (!multipath || fallback.allowed) return;
+    for (let index = firstEndingAfter(mappings, from); index < mappings.length; index++) {
+      const mapping = mappings[index]!;
+      const { start, end, data } = mapping;
+      if (start >= to) return;
+      if (start < block.start || end > block.end || mapping.stream !== receiver) continue;
+      if (!receiver.wantsEarly(data + end - start)) continue;
+      const sum = mapping.checksum < 0 ? 0 : bytes.sum(start, end);
+      if (!this.checksumMatches(mapping, (start - subflow.synBytesIn) >>> 0, sum)) continue;
+      for (let at = start; at < end;) {
+        const view = bytes.view(at, end);
+        receiver.insert(data + at - start, view, 0, view.length);
+        at += view.length;
+      }
     }
   }
 

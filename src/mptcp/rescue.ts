@@ -17,6 +17,7 @@ interface Standing {
   /** Benched until this much of the subflow is acknowledged. */
   benchedUntil: number;
   probeAt: number;
+  gapsCopiedTo: number;
   /** What needs no further copy, in the subflow's offsets. */
   readonly covered: RangeSet;
 }
@@ -47,6 +48,20 @@ export class Rescue {
     return playing.length > 0 ? playing : usable;
   }
 
+  /**
+   * A subflow may be too fast to be worth benching, and still fail to repair a few gaps. They hold up all that follows,
+   * so they go by another ahead of new data.
+   */
+  fillOverdueGaps(playing: readonly Subflow[], now: number): void {
+    for (const slow of playing) {
+      if (!isLate(slow, now)) continue;
+      for (const helper of playing) {
+        if (helper === slow || isLate(helper, now) || roundTripOf(helper, now) > ageOf(slow, now)) continue;
+        while (helper.allowance() > 0 && this.copyGap(slow, helper, now));
+      }
+    }
+  }
+
   /** At a transfer's end, or with the window shut, a subflow with nothing to do repeats what would come later. */
   useSpareCapacity(playing: readonly Subflow[], now: number): void {
     for (const helper of playing) {
@@ -74,15 +89,14 @@ export class Rescue {
   }
 
   private isOverdue(subflow: Subflow, playing: readonly Subflow[], now: number): boolean {
-    const { scoreboard, una, next } = subflow.tcb.sender;
-    const age = now - (scoreboard.first?.launchedAt ?? now);
-    if (age < OVERDUE_RTTS * baseRttOf(subflow) + OVERDUE_SLACK_MS) return false;
+    const { una, next } = subflow.tcb.sender;
+    if (!isLate(subflow, now)) return false;
     // The control stream's mappings lie below zero, and hold up nothing.
     const head = subflow.outbound.mappings.find(({ data }) => data >= 0);
     if (!head || head.data > this.sender.acked) return false;
     // What has taken this long is likely to take half as long again.
     return playing.some(
-      (other) => other !== subflow && roundTripOf(other, now) + (next - una) / rateOf(other) < age / 2,
+      (other) => other !== subflow && roundTripOf(other, now) + (next - una) / rateOf(other) < ageOf(subflow, now) / 2,
     );
   }
 
@@ -93,25 +107,50 @@ export class Rescue {
     if (lead <= 0) return false;
     // Whatever was sent after this moment is further from its goal than a copy would be. A repair holds up all.
     const moment = now - lead;
-    let offset = scoreboard.lost > 0 || repairedAt > moment ? una : scoreboard.launchedAfter(moment);
+    const heldUp = scoreboard.lost > 0 || repairedAt > moment || isLate(slow, now);
+    let offset = heldUp ? una : scoreboard.launchedAfter(moment);
     if (offset >= next) return false;
     const { covered } = this.standingOf(slow);
-    covered.remove(0, una);
     offset = covered.at(offset)?.end ?? offset;
     if (offset >= Math.min(next, slow.outbound.mappings.at(-1)!.end)) return false;
 
+    this.copy(slow, helper, offset);
+    return true;
+  }
+
+  private copyGap(slow: Subflow, helper: Subflow, now: number): boolean {
+    const { scoreboard, una, next } = slow.tcb.sender;
+    const standing = this.standingOf(slow);
+    const limit = Math.min(
+      next,
+      scoreboard.launchedAfter(now - patienceOf(slow)),
+      slow.outbound.mappings.at(-1)?.end ?? 0,
+    );
+    const missing = scoreboard.missingFrom(Math.max(una, standing.gapsCopiedTo));
+    if (missing >= limit) return false;
+    // The peer can check, and so use, only whole mappings.
+    const { start, end } = slow.outbound.at(missing);
+    const offset = standing.covered.at(start)?.end ?? start;
+    if (offset < end) this.copy(slow, helper, offset);
+    else standing.gapsCopiedTo = end;
+    return true;
+  }
+
+  /** Repeats as much as the helper can take of the mapping in which `offset` lies. */
+  private copy(slow: Subflow, helper: Subflow, offset: number): void {
+    const { covered } = this.standingOf(slow);
     const mapping = slow.outbound.at(offset);
+    covered.remove(0, slow.outbound.mappings[0]!.start);
     const end = Math.min(mapping.end, offset + helper.allowance(), covered.from(offset)?.start ?? Infinity);
     covered.add(offset, end);
     const shift = mapping.data - mapping.start;
     const start = Math.max(offset + shift, this.sender.acked);
-    if (start >= end + shift) return true;
+    if (start >= end + shift) return;
     const sentAt = helper.tcb.sender.next;
     this.counters.reinjections++;
     this.sender.sendAgain(helper, start, end + shift - start);
     this.standingOf(helper).covered.add(sentAt, helper.tcb.sender.next);
     this.standingOf(helper).covered.remove(0, helper.tcb.sender.una);
-    return true;
   }
 
   private isBenched(subflow: Subflow): boolean {
@@ -121,7 +160,24 @@ export class Rescue {
   private standingOf(subflow: Subflow): Standing {
     this.standings ??= new WeakMap();
     let standing = this.standings.get(subflow);
-    if (!standing) this.standings.set(subflow, (standing = { benchedUntil: 0, probeAt: 0, covered: new RangeSet() }));
+    if (!standing)
+      this.standings.set(
+        subflow,
+        (standing = { benchedUntil: 0, probeAt: 0, gapsCopiedTo: 0, covered: new RangeSet() }),
+      );
     return standing;
   }
+}
+
+/** How long ago the subflow's first unacknowledged byte was first sent. */
+function ageOf({ tcb }: Subflow, now: number): number {
+  return now - (tcb.sender.scoreboard.first?.launchedAt ?? now);
+}
+
+function patienceOf(subflow: Subflow): number {
+  return OVERDUE_RTTS * baseRttOf(subflow) + OVERDUE_SLACK_MS;
+}
+
+function isLate(subflow: Subflow, now: number): boolean {
+  return ageOf(subflow, now) >= patienceOf(subflow);
 }

@@ -5,6 +5,8 @@ import type { SegmentWriter } from '../packet/segment-writer.ts';
 import type { Segment } from '../packet/segment.ts';
 import type { TcbOwner, TcpFailure, TcpSettings, Tuple } from '../tcp/environment.ts';
 import type { Path } from '../tcp/link.ts';
+import type { PagedBuffer } from '../tcp/paged-buffer.ts';
+import type { Range } from '../tcp/range-set.ts';
 import { Tcb } from '../tcp/tcb.ts';
 import type { Connection } from './connection.ts';
 import { Inbound } from './inbound.ts';
@@ -243,6 +245,10 @@ export class Subflow implements TcbOwner {
   onData(offset: number, bytes: Uint8Array, start: number, end: number): void {
     this.inbound.onData(offset, bytes, start, end);
     if (this.connection.multipath) this.connection.paths?.onData(this);
+  }
+
+  onEarlyData(bytes: PagedBuffer, block: Readonly<Range>, from: number, to: number): void {
+    this.inbound.onEarlyData(bytes, block, from, to);
   }
 
   onFin(): void {

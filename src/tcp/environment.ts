@@ -5,8 +5,9 @@ import type { SegmentWriter } from '../packet/segment-writer.ts';
 import type { Segment } from '../packet/segment.ts';
 import type { TcpCounters } from './counters.ts';
 import type { Link } from './link.ts';
-import type { PagePool } from './paged-buffer.ts';
+import type { PagedBuffer, PagePool } from './paged-buffer.ts';
 import type { Peer } from './peer.ts';
+import type { Range } from './range-set.ts';
 import type { Tcb } from './tcb.ts';
 
 export interface Timer {
@@ -77,6 +78,8 @@ export interface TcbOwner {
   onAcknowledged(segment: Segment): void;
   /** The next bytes in order. */
   onData(offset: number, bytes: Uint8Array, start: number, end: number): void;
+  /** Bytes `from` to `to` have come out of order, and lie within `block`. They will also go to `onData` in their turn. */
+  onEarlyData(bytes: PagedBuffer, block: Readonly<Range>, from: number, to: number): void;
   onFin(): void;
   /** `Liveness.stalled` has changed. */
   onLivenessChange(): void;

@@ -174,6 +174,7 @@ export class Receiver {
     else this.earlyBytes.write(from, bytes, start, start + to - from);
     early.add(from, to);
     const merged = early.at(from)!;
+    tcb.owner.onEarlyData(this.earlyBytes, merged, from, to);
     if (early.at(this.recent[0] ?? 0) === merged) return;
     this.recent = [from, ...this.recent.filter((at) => at >= this.next && early.at(at) !== merged)].slice(
       0,

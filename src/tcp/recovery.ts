@@ -60,6 +60,8 @@ export class Recovery {
     this.unexplained += bytes;
     // The next echo speaks of this retransmission only if no earlier hole is still being repaired.
     if (this.firstResentAt === Infinity) this.firstResentAt = start === this.sender.una ? this.tcb.env.now : -Infinity;
+    // A repair of the first byte has a whole timeout to arrive in, or the timer would overtake it and give up on all.
+    if (start === this.sender.una) this.restartTimeout();
     this.onSent();
   }
 

@@ -131,6 +131,13 @@ export class Scoreboard {
     return this.flights[low]?.start ?? Infinity;
   }
 
+  /** The first byte from `offset` on that the peer is not known to have, or Infinity. */
+  missingFrom(offset: number): number {
+    let index = firstEndingAfter(this.flights, offset, this.head);
+    while (this.flights[index]?.state === 'sacked') index++;
+    return Math.max(offset, this.flights[index]?.start ?? Infinity);
+  }
+
   /** The last flight that the peer is not known to have. */
   lastUndelivered(): Flight | undefined {
     for (let index = this.flights.length - 1; index >= this.head; index--) {
