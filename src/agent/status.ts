@@ -44,8 +44,15 @@ export class StatusReporter {
       connectionCount: connections.open.size,
       connections: withConnections ? Array.from(connections.open, (one) => connections.describe(one)) : [],
       notices: [...this.agentNotices(), ...this.linkNotices(links)],
-      counters: { ...context.stack.counters, ...engine.links.transports.counters, ...context.counters },
+      counters: this.counters(),
     };
+  }
+
+  private counters(): Status['counters'] {
+    const { context, links } = this.engine;
+    // The agent has its own `probes`, of converters.
+    const { probes = 0, ...stack } = context.stack.counters;
+    return { ...stack, tcpProbes: probes, probes: 0, ...links.transports.counters, ...context.counters };
   }
 
   private pause(): Status['paused'] {

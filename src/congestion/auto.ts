@@ -142,6 +142,7 @@ class Auto extends ModelController {
       model.assumedRate = 0;
       this.enter('cruise');
     }
+    if (model.pathHasLengthened(4 * this.target)) return this.acceptLongerPath();
     this.policedRounds = overflowed && lastRound.lossRatio > POLICED_LOSS ? this.policedRounds + 1 : 0;
     if (!standing && this.policedRounds < 2) model.unpin();
     else if (!lastRound.appLimited) model.pinToDelivered();
@@ -183,6 +184,17 @@ class Auto extends ModelController {
     model.pin(rate);
     this.peakRate = 0;
     this.contest = undefined;
+    this.enter('cruise');
+  }
+
+  /** What was yielded to the new delay is taken back, and the losses that it made suspect were no rival's. */
+  private acceptLongerPath(): void {
+    const { model } = this;
+    model.minRtt = model.lastRound.minRtt;
+    model.pin(Math.max(model.rate, this.peakRate));
+    this.window = Math.max(this.window, model.pipe);
+    this.contest = undefined;
+    this.suspectedAt = -Infinity;
     this.enter('cruise');
   }
 

@@ -59,6 +59,9 @@ const ENSEMBLE_FRESH_MS = 1000;
 const PINNED_SPAN_ROUNDS = 3;
 const AGGREGATION_ROUNDS = 5;
 const MAX_AGGREGATION_MS = 100;
+const LIGHTER_ROUND = 0.85;
+const LITTLE_LOSS = 0.05;
+const SAME_DELAY = 0.01;
 
 export class PathModel {
   readonly maxRate = new RecentMax();
@@ -78,6 +81,9 @@ export class PathModel {
   private roundStart: number;
   private measuredRtt: boolean;
   private roundEnd = 0;
+  /** Of the round before `lastRound`. */
+  private formerRtt = Infinity;
+  private formerAcked = 0;
   private readonly extraAcked = new RecentMax();
   private epochStart = 0;
   private epochAcked = 0;
@@ -132,11 +138,24 @@ export class PathModel {
     if (round.minRtt === Infinity) this.recentRtt = this.earlierRtt = Infinity;
     round.duration = sample.now - this.roundStart;
     this.roundStart = sample.now;
+    this.formerRtt = this.lastRound.minRtt;
+    this.formerAcked = this.lastRound.acked;
     this.round = this.lastRound;
     this.round.clear();
     this.lastRound = round;
     if (++this.rounds % AGGREGATION_ROUNDS === 0) this.extraAcked.advance();
     return true;
+  }
+
+  /**
+   * The last round carried less than the one before, lost little, and had just the same added delay, of more than
+   * `least`. No queue behaves so.
+   */
+  pathHasLengthened(least: number): boolean {
+    const { minRtt, acked, appLimited, lossRatio } = this.lastRound;
+    const added = minRtt - this.minRtt;
+    const lighter = !appLimited && acked < LIGHTER_ROUND * this.formerAcked && lossRatio < LITTLE_LOSS;
+    return lighter && added > least && Math.abs(minRtt - this.formerRtt) < added * SAME_DELAY;
   }
 
   /** This round and the next few can raise the rate, but say nothing against it. */

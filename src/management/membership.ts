@@ -5,6 +5,7 @@ import type { SecretStore } from '../host/keychain.ts';
 import type { Store } from '../host/store.ts';
 import { messageOf } from '../host/text.ts';
 import type { Device, EnrolmentStatus, ManagementClientOptions, PublicAddresses } from './api.ts';
+import { type ConnectionOwner, ManagementConnection } from './connection.ts';
 import { makeCookie } from './cookie.ts';
 import { dial, type Target } from './dial.ts';
 import { deleteSecrets, type Enrolment, type KeptSecrets, loadSecrets, saveSecrets } from './enrolment.ts';
@@ -12,7 +13,6 @@ import { fingerprintOf } from './keys.ts';
 import { MAX_REASON_LENGTH, type MessageOf } from './messages.ts';
 import { openPolicy, type SignedPolicy } from './policy.ts';
 import type { Credentials } from './tls.ts';
-import { Uplink, type UplinkOwner } from './uplink.ts';
 
 /** A keychain that asks for its password does not hold up the agent's start for longer. */
 const KEYCHAIN_PATIENCE_MS = 2000;
@@ -26,7 +26,7 @@ const ENDINGS = {
   expired: 'This device was away for so long that its certificate expired. Ask for a new invitation.',
 };
 
-export class Membership implements UplinkOwner {
+export class Membership implements ConnectionOwner {
   readonly now: () => number;
   /** Set while cookies can be made. */
   device: Device | undefined;
@@ -37,7 +37,7 @@ export class Membership implements UplinkOwner {
   private refusal: string | undefined;
   private keyProblem = 'the keychain has not answered yet';
   private keychainTimer: NodeJS.Timeout | undefined;
-  private uplink: Uplink | undefined;
+  private connection: ManagementConnection | undefined;
   private stopped = false;
 
   constructor(
@@ -56,7 +56,7 @@ export class Membership implements UplinkOwner {
 
   get status(): EnrolmentStatus {
     const { addresses, pin, device, ended } = this.enrolment;
-    const channel = ended ? undefined : this.uplink?.connected;
+    const channel = ended ? undefined : this.connection?.connected;
     return {
       converter: addresses.name,
       fingerprint: fingerprintOf(pin),
@@ -83,7 +83,7 @@ export class Membership implements UplinkOwner {
     this.kept = kept;
     this.cookieKey = Buffer.from(kept.secrets.cookieKey, 'base64');
     this.device = { id, name, exportedSecret: Buffer.from(kept.secrets.exportedSecret, 'base64') };
-    this.uplink = new Uplink(this);
+    this.connection = new ManagementConnection(this);
   }
 
   makeCookie(request: Uint8Array): Uint8Array | undefined {
@@ -91,21 +91,21 @@ export class Membership implements UplinkOwner {
   }
 
   cookieRefused(): void {
-    this.uplink?.check();
+    this.connection?.check();
   }
 
   mayHaveRestarted(): void {
-    this.uplink?.doubt();
+    this.connection?.doubt();
   }
 
   networkChanged(): void {
-    this.uplink?.networkChanged();
+    this.connection?.networkChanged();
   }
 
   async stop(): Promise<void> {
     this.stopped = true;
     clearTimeout(this.keychainTimer);
-    await this.uplink?.stop();
+    await this.connection?.stop();
   }
 
   /** Tells the converter if it can be reached, and forgets the enrolment either way. */
@@ -233,7 +233,7 @@ export class Membership implements UplinkOwner {
       this.kept?.place === 'file' &&
         "No keychain could be used, so this device's key is in a file that only your account can read.",
       this.refusal,
-      this.uplink?.problem,
+      this.connection?.problem,
     ].filter((notice) => typeof notice === 'string');
   }
 }

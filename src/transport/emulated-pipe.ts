@@ -81,11 +81,6 @@ export class Pipe {
     return this.current;
   }
 
-  /** How long a packet sent now would wait in the queue. */
-  get backlogMs(): number {
-    return Math.max(0, this.busyUntil - this.clock.now());
-  }
-
   /** Takes the packet over. A pipe with no rate limit and no delay delivers before it returns. */
   send(packet: Buffer, deliver: Deliver): void {
     const { cut, mtu, loss, duplicate } = this.current;

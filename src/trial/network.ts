@@ -1,10 +1,10 @@
 // The network as the trial's agent sees it: emulated links, with the system's own resolver and sockets beside them.
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
-import { connect, type Socket } from 'node:net';
 import type { AgentNetwork } from '../agent/api.ts';
 import { systemNames } from '../agent/system-names.ts';
-import type { Host, TcpOptions } from '../host/host.ts';
+import type { Host } from '../host/host.ts';
+import { connectSocket } from '../host/portable/connect.ts';
 import type { Endpoint } from '../packet/address.ts';
 import type { AgentTun } from '../transport/tun.ts';
 import type { TrialLink } from './links.ts';
@@ -16,7 +16,7 @@ export function trialNetwork(links: readonly TrialLink[], locate: (destination: 
     network: () => network,
     onChange: () => () => {},
     refresh: async () => network,
-    connectTcp: (remote, options) => connectTcp(locate(remote), options),
+    connectTcp: (remote, options) => connectSocket(locate(remote), options?.signal),
     async openUdp(_interfaceName, family) {
       const socket = createSocket(`udp${family}`);
       await once(socket.bind(), 'listening');
@@ -40,15 +40,4 @@ export function trialNetwork(links: readonly TrialLink[], locate: (destination: 
     close: async () => {},
   };
   return { host, names: systemNames(host), openTun: async () => tun };
-}
-
-async function connectTcp({ address, port }: Endpoint, { signal }: TcpOptions = {}): Promise<Socket> {
-  const socket = connect({ host: address, port, allowHalfOpen: true, noDelay: true });
-  try {
-    await once(socket, 'connect', { signal });
-    return socket;
-  } catch (error) {
-    socket.destroy();
-    throw error;
-  }
 }

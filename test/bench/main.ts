@@ -100,6 +100,6 @@ if (wanted('delay')) {
   report('Time on the cafe links (ms)', 'delay', await compare('cafe', delays, 'less'));
 }
 if (wanted('scale')) {
-  const rows = [...(await atRest()), ...(await connectionRate(ms)), ...(await manyConnections(ms))];
+  const rows = [...(await atRest()), ...(await connectionRate(rounds * ms)), ...(await manyConnections(ms))];
   console.log(table(['Cost', 'Agent', 'Converter'], rows));
 }

@@ -64,6 +64,32 @@ describe('the default congestion control', () => {
   );
 
   test(
+    'stops flooding a link that has turned eighty times slower',
+    bonded({ wifi: { rate: 80, delayMs: 50, queueMs: 100 } }, (network, { wifi, converterLink }) => {
+      startFlow(network, [wifi], converterLink);
+      network.run(1200);
+      wifi.reshape({ rate: 1, queueMs: 1000 });
+      network.run(1500);
+      const { overflowed } = wifi.down.stats;
+      network.run(3000);
+      expect(wifi.down.stats.overflowed - overflowed).toBeLessThan(100);
+    }),
+  );
+
+  test.each([1, 2, 3, 4])(
+    'takes neither a queue nor a rival for a lossy path that has grown longer (seed %i)',
+    (seed) =>
+      simulate(seed, (network) => {
+        const { wifi, converterLink } = laptopTopology(network, { wifi: { rate: 30, delayMs: 20, loss: 0.003 } });
+        const flow = startFlow(network, [wifi], converterLink);
+        network.run(2000);
+        wifi.reshape({ delayMs: 80 });
+        network.run(1000);
+        expect(goodputs(network, [flow], 2000)[0]).toBeGreaterThan(0.8 * 30 * PAYLOAD);
+      }),
+  );
+
+  test(
     'keeps a link busy between hosts that often lose the processor',
     bonded({ wifi: { rate: 10, delayMs: 15, loss: 0.009 } }, (network, { wifi, converterLink, laptop, converter }) => {
       for (const host of [laptop, converter]) addStalls(network, host, 20);

@@ -16,6 +16,7 @@ test.each([
   [2, 'down'],
   [3, 'up'],
   [27, 'down'],
+  [30, 'down'],
 ] as const)('case %i, %s, beats its best link and keeps up with the snapshot', (number, way) => {
   const { bonded, ofBest } = runScenario(drawScenario(number), way);
   const row = snapshot.find((cells) => cells[0] === String(number) && cells[1] === way)!;

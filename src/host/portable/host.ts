@@ -1,11 +1,12 @@
 // The host of a system where Plait uses only ordinary sockets. macOS and Windows supply how to read and watch.
 import { createSocket, type Socket as DatagramSocket } from 'node:dgram';
 import { once } from 'node:events';
-import { connect, type Socket } from 'node:net';
+import type { Socket } from 'node:net';
 import { isDeepStrictEqual } from 'node:util';
 import { type Endpoint, type Family, familyOf } from '../../packet/address.ts';
 import type { Host, HostNetwork, HostOptions, Privilege, SystemProxy, TcpOptions } from '../host.ts';
 import { messageOf } from '../text.ts';
+import { connectSocket } from './connect.ts';
 
 /** One change comes as a run of events. */
 const SETTLE_MS = 50;
@@ -72,22 +73,11 @@ class PortableHost implements Host {
   }
 
   async connectTcp(remote: Endpoint, { interfaceName, signal }: TcpOptions = {}): Promise<Socket> {
-    signal?.throwIfAborted();
-    const localAddress = interfaceName && this.sourceOn(interfaceName, familyOf(remote.address)).address;
-    const socket = connect({
-      host: remote.address,
-      port: remote.port,
-      localAddress,
-      allowHalfOpen: true,
-      noDelay: true,
-    });
-    try {
-      await once(socket, 'connect', { signal });
-      return socket;
-    } catch (error) {
-      socket.destroy();
-      throw error;
-    }
+    return connectSocket(
+      remote,
+      signal,
+      interfaceName && this.sourceOn(interfaceName, familyOf(remote.address)).address,
+    );
   }
 
   async openUdp(interfaceName: string, family: Family): Promise<DatagramSocket> {

@@ -3,13 +3,15 @@ import { readdirSync, readFileSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { GREETING, type Lab, PORTS, type Program, readBytes, withLab } from '../../lab/harness/index.ts';
+import { median } from '../statistics.ts';
 
 const FEW = 100;
 const MANY = 10_000;
 const AT_ONCE = 64;
-/** V8 gives memory back in the first half minute of quiet. */
-const SETTLING_MS = 30_000;
-const COMPILING_MS = 10_000;
+/** V8 gives memory back, and the agent writes its usage counts, in the first half minute of quiet. */
+const SETTLING_MS = 40_000;
+const ECHO_ROUNDS = 5;
+const COMPILING_MS = 15_000;
 const IDLE_MS = 10_000;
 /** Every connection goes to the same address and port, so each needs a source port of its own. */
 const ONE_ORIGIN = { source: { ports: { first: 10_000, last: 32_000 } } };
@@ -87,25 +89,37 @@ export function atRest(): Promise<string[][]> {
   });
 }
 
-export function connectionRate(ms: number): Promise<string[][]> {
-  return withPlait(async (lab, programs) => {
-    const visit = async (): Promise<void> => {
-      const socket = await lab.dial({ port: PORTS.greeting });
-      await readBytes(socket, GREETING.length);
-      socket.resume().end();
-    };
-    await repeat(AT_ONCE, COMPILING_MS, visit);
-    let count = 0;
-    const each = await cost(programs, processorMs, async () => (count = await repeat(AT_ONCE, ms, visit)));
-    const perSecond = (count / ms) * 1000;
-    return [
-      row('New connections a second, end to end', [perSecond, perSecond]),
-      row(
-        'New connections a second of processor time',
-        each.map((time) => 1000 / time),
-      ),
-    ];
+/** Opens connections for a while, each for a greeting. Returns how many a second, and each program's time for one. */
+async function visits(lab: Lab, programs: Program[], ms: number): Promise<{ rate: number; each: number[] }> {
+  const visit = async (): Promise<void> => {
+    const socket = await lab.dial({ port: PORTS.greeting });
+    await readBytes(socket, GREETING.length);
+    socket.resume().end();
+  };
+  await repeat(AT_ONCE, COMPILING_MS, visit);
+  let count = 0;
+  const each = await cost(programs, processorMs, async () => (count = await repeat(AT_ONCE, ms, visit)));
+  return { rate: (count / ms) * 1000, each };
+}
+
+export async function connectionRate(ms: number): Promise<string[][]> {
+  const rowsOf = (name: string, { rate, each }: Awaited<ReturnType<typeof visits>>): string[][] => [
+    row(`${name} a second, end to end`, [rate, rate]),
+    row(
+      `${name} a second of processor time`,
+      each.map((time) => 1000 / time),
+    ),
+  ];
+  const plait = await withPlait(async (lab, programs) => rowsOf('New connections', await visits(lab, programs, ms)));
+  const kernel = await withLab({}, async (lab) => {
+    const [agent, converter] = await Promise.all([
+      lab.startKernelAgent(),
+      lab.startKernelConverter(),
+      lab.startOrigin(),
+    ]);
+    return rowsOf("The kernel's MPTCP behind Node relays: connections", await visits(lab, [agent, converter], ms));
   });
+  return [...plait, ...kernel];
 }
 
 export function manyConnections(ms: number): Promise<string[][]> {
@@ -118,8 +132,11 @@ export function manyConnections(ms: number): Promise<string[][]> {
       await sleep(count === MANY ? SETTLING_MS : 0);
       const open = `${count.toLocaleString('en')} open`;
       rows.push(row(`${open}: memory (MB)`, programs.map(residentMegabytes)));
-      await exchange();
-      const each = await cost(programs, processorMs, async () => (await exchange()) / 1000);
+      const rounds: number[][] = [];
+      while (rounds.length < ECHO_ROUNDS) {
+        rounds.push(await cost(programs, processorMs, async () => (await exchange()) / 1000));
+      }
+      const each = programs.map((_, index) => median(rounds.map((round) => round[index]!)));
       rows.push(row(`${open}: processor time for an echo (µs)`, each, 1));
     }
     // Asked last, since the answer itself takes memory.

@@ -31,6 +31,25 @@ describe('mappings, received', () => {
     expect([session.read(), session.stream.protocol]).toEqual(['abcdefg', 'mptcp-v1']);
   });
 
+  it('pass a gap in their subflow once they are whole, so that another subflow need only fill the gap', () => {
+    const { session, first, second } = twoSubflows();
+    first.next += 3;
+    session.send(first, 5, 'efg');
+    first.send('A', { data: 'h', options: [session.dss({ dsn: 8, ssn: first.next, data: 'hij' })] });
+    session.send(second, 2, 'bcd');
+    expect(session.read()).toBe('bcdefg');
+    first.send('A', { data: 'ij' });
+    expect(session.read()).toBe('hij');
+  });
+
+  it('do not pass a gap with a wrong checksum', () => {
+    const { session, first, second } = twoSubflows();
+    first.next += 3;
+    first.send('A', { data: 'eXg', options: [session.dss({ dsn: 5, ssn: first.next, data: 'efg' })] });
+    session.send(second, 2, 'bcd');
+    expect(session.read()).toBe('bcd');
+  });
+
   it('may come without a Data ACK', () => {
     const session = new Session().accepted().proven();
     session.send(session.first, 2, 'abc', { ack: false });

@@ -210,6 +210,13 @@ describe('loss recovery', () => {
     expect(windowOf(peer)).toBeLessThan(before);
   });
 
+  it('gives a repair of the first byte a whole timeout', () => {
+    const peer = inFlight(10);
+    peer.bench.wait(RTT + 20);
+    expect(starts(peer.send('A', { ack: 1, options: [peer.sack(1001, 10_001)] }))).toContain(1);
+    expect(peer.silence()).toBeGreaterThanOrEqual(200 + RTT);
+  });
+
   it('sends no second probe until the round trip has been measured again', () => {
     const peer = established(RENO);
     for (let round = 0; round < 2; round++) {

@@ -18,7 +18,7 @@ const DOUBTED_ANSWER_MS = 3000;
 
 const NEEDS_TCP_AO = 'The converter requires TCP-AO, which this connection lacks. No new policy arrives meanwhile.';
 
-export interface UplinkOwner {
+export interface ConnectionOwner {
   readonly dialer: Dialer;
   readonly now: () => number;
   target(): Target;
@@ -32,7 +32,7 @@ export interface UplinkOwner {
   onChange(): void;
 }
 
-export class Uplink {
+export class ManagementConnection {
   /** Set once the converter has answered on it. */
   connected: Channel | undefined;
   /** Why the last attempt failed. */
@@ -53,7 +53,7 @@ export class Uplink {
   private dialledWith: TcpAoUse | undefined;
   private nextKey: string | undefined;
 
-  constructor(private readonly owner: UplinkOwner) {
+  constructor(private readonly owner: ConnectionOwner) {
     this.running = this.run();
   }
 
