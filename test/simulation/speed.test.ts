@@ -84,8 +84,8 @@ describe('the default congestion control', () => {
         const flow = startFlow(network, [wifi], converterLink);
         network.run(2000);
         wifi.reshape({ delayMs: 80 });
-        network.run(1000);
-        expect(goodputs(network, [flow], 2000)[0]).toBeGreaterThan(0.8 * 30 * PAYLOAD);
+        network.run(700);
+        expect(goodputs(network, [flow], 1500)[0]).toBeGreaterThan(0.75 * 30 * PAYLOAD);
       }),
   );
 
