@@ -211,7 +211,7 @@ class Auto extends ModelController {
     const { model } = this;
     const rise = model.minRtt - this.rttBeforeProbe;
     // What was yielded to a delay that would not go away is taken back.
-    if (rise > this.target / 2) model.pin(Math.min(this.peakRate, 4 * model.rate));
+    if (rise > this.target / 2) model.pin(Math.min(Math.max(this.peakRate, model.rate), 4 * model.rate));
     // A rival's queue may grow by steps too small to notice one at a time.
     this.unexplainedRise = Math.max(0, this.unexplainedRise + rise);
     if (this.unexplainedRise > this.target) {

@@ -55,6 +55,8 @@ export class Round {
 
 /** An event loop sends and reads in batches, so even a path with no delay needs this much data under way. */
 const HOST_DELAY_MS = 1.5;
+/** Much is divided by the rate. */
+const MIN_RATE = 0.1;
 const ENSEMBLE_FRESH_MS = 1000;
 const PINNED_SPAN_ROUNDS = 3;
 const AGGREGATION_ROUNDS = 5;
@@ -98,7 +100,7 @@ export class PathModel {
   }
 
   get rate(): number {
-    return this.pinnedRate || Math.max(this.maxRate.value, this.assumedRate);
+    return Math.max(MIN_RATE, this.pinnedRate || Math.max(this.maxRate.value, this.assumedRate));
   }
 
   /** The delay above the least that every recent sample has had. Jitter and bunched acknowledgments do not count. */

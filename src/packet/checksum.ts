@@ -2,8 +2,6 @@
 
 /** Below this, making a word view costs more than it saves. */
 const WORDWISE_FROM = 128;
-/** Keeps the sum of the words' upper halves within 31 bits. */
-const WORDS_PER_ROUND = 16384;
 const LITTLE_ENDIAN = new Uint8Array(Uint16Array.of(1).buffer)[0] === 1;
 
 export function fold(sum: number): number {
@@ -20,7 +18,7 @@ export function sumBytes(bytes: Uint8Array, start: number, end: number): number 
   const lead = -(bytes.byteOffset + start) & 3;
   const count = ((end - start - lead) >>> 4) << 2;
   const tail = start + lead + count * 4;
-  const words = sumWords(new Int32Array(bytes.buffer, bytes.byteOffset + start + lead, count));
+  const words = sumWords(new Uint32Array(bytes.buffer, bytes.byteOffset + start + lead, count));
   const rest = fold((LITTLE_ENDIAN ? swap(words) : words) + sumPairs(bytes, tail, end));
   return fold(sumPairs(bytes, start, start + lead) + (lead & 1 ? swap(rest) : rest));
 }
@@ -32,24 +30,16 @@ function sumPairs(bytes: Uint8Array, start: number, end: number): number {
   return at < end ? sum + (bytes[at]! << 8) : sum;
 }
 
-/** Adds whole words with wrap-around, and their upper halves apart; the lower halves' sum follows from the two. */
-function sumWords(words: Int32Array): number {
-  let sum = 0;
-  for (let from = 0; from < words.length; from += WORDS_PER_ROUND) {
-    const to = Math.min(words.length, from + WORDS_PER_ROUND);
-    let whole = 0;
-    let upper = 0;
-    for (let i = from; i < to; i += 4) {
-      const a = words[i]!;
-      const b = words[i + 1]!;
-      const c = words[i + 2]!;
-      const d = words[i + 3]!;
-      whole = (whole + a + b + c + d) | 0;
-      upper = (upper + (a >>> 16) + (b >>> 16) + (c >>> 16) + (d >>> 16)) | 0;
-    }
-    sum += upper + ((whole - (upper << 16)) >>> 0);
+/** Takes a multiple of four words. Doubles hold the carries of up to 8 MiB exactly, and two sums run side by side. */
+function sumWords(words: Uint32Array): number {
+  const { length } = words;
+  let first = 0;
+  let second = 0;
+  for (let i = 0; i < length; i += 4) {
+    first += words[i]! + words[i | 1]!;
+    second += words[i | 2]! + words[i | 3]!;
   }
-  return fold(sum);
+  return fold(first + second);
 }
 
 /** The sum of the pseudo-header of the IP packet that starts at `ip`. */

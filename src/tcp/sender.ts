@@ -308,7 +308,7 @@ export class Sender implements DeliveryListener {
     const { congestion, segmentSize, inFlight, pacer } = this;
     const segments =
       inFlight === 0 ? Math.max(1, congestion.window / segmentSize) : (congestion.window - inFlight) / segmentSize;
-    if (segments < 1) return 0;
+    if (!(segments >= 1)) return 0;
     if (pacer.readyAt > this.tcb.env.now) {
       this.wakeAt(pacer.readyAt);
       return 0;

@@ -4,13 +4,14 @@ import { writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, release } from 'node:os';
 import { parseArgs } from 'node:util';
 import { type Lab, LINK_NAMES, withLab } from '../lab/harness/index.ts';
+import { growth } from './lab/growth.ts';
 import { atRest, connectionRate, manyConnections } from './lab/scale.ts';
 import { candidates, COLUMNS, type Dial, type Profile, PROFILES } from './lab/subjects.ts';
 import { delayUnderLoad, downloadRate, downloadTime, uploadRate } from './lab/transfers.ts';
 import { type Bar, barChart } from './plot.ts';
 import { median, table } from './statistics.ts';
 
-const SECTIONS = [...Object.keys(PROFILES), 'delay', 'scale'];
+const SECTIONS = [...Object.keys(PROFILES), 'delay', 'scale', 'growth'];
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {
@@ -103,3 +104,4 @@ if (wanted('scale')) {
   const rows = [...(await atRest()), ...(await connectionRate(rounds * ms)), ...(await manyConnections(ms))];
   console.log(table(['Cost', 'Agent', 'Converter'], rows));
 }
+if (wanted('growth')) console.log(table(['Work', 'Sizes', 'Cost', 'At ten times', 'Ratio'], await growth()));

@@ -1,67 +1,17 @@
 // What Plait's two processes cost: at rest, for each new connection, and with many open.
-import { readdirSync, readFileSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { GREETING, type Lab, PORTS, type Program, readBytes, withLab } from '../../lab/harness/index.ts';
 import { median } from '../statistics.ts';
+import { AT_ONCE, cost, echo, ONE_ORIGIN, openUpTo, processorMs, repeat, residentMegabytes, wakeUps } from './costs.ts';
 
 const FEW = 100;
 const MANY = 10_000;
-const AT_ONCE = 64;
 /** V8 gives memory back, and the agent writes its usage counts, in the first half minute of quiet. */
 const SETTLING_MS = 40_000;
 const ECHO_ROUNDS = 5;
 const COMPILING_MS = 15_000;
 const IDLE_MS = 10_000;
-/** Every connection goes to the same address and port, so each needs a source port of its own. */
-const ONE_ORIGIN = { source: { ports: { first: 10_000, last: 32_000 } } };
-
-function sumOverThreads({ pid }: Program, field: number): number {
-  return readdirSync(`/proc/${pid}/task`)
-    .map((thread) => Number(readFileSync(`/proc/${pid}/task/${thread}/schedstat`, 'utf8').split(' ')[field]))
-    .reduce((sum, value) => sum + value);
-}
-
-const processorMs = (program: Program): number => sumOverThreads(program, 0) / 1e6;
-const wakeUps = (program: Program): number => sumOverThreads(program, 2);
-
-function residentMegabytes({ pid }: Program): number {
-  return (Number(/VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))![1]) * 1024) / 1e6;
-}
-
-/** How far a count rises for each program while `work` runs, divided by what `work` returns. */
-async function cost(programs: Program[], count: (of: Program) => number, work: () => Promise<number>) {
-  const before = programs.map(count);
-  const units = await work();
-  return programs.map((program, index) => (count(program) - before[index]!) / units);
-}
-
-/** Runs `step` over and over in several lanes, and returns how many were done. */
-async function repeat(lanes: number, ms: number, step: (lane: number) => Promise<unknown>): Promise<number> {
-  const end = performance.now() + ms;
-  let done = 0;
-  const run = async (lane: number): Promise<void> => {
-    for (; performance.now() < end; done++) await step(lane);
-  };
-  await Promise.all(Array.from({ length: lanes }, (_, lane) => run(lane)));
-  return done;
-}
-
-async function echo(socket: Socket): Promise<void> {
-  socket.write('x');
-  await readBytes(socket, 1);
-}
-
-async function openUpTo(lab: Lab, sockets: Socket[], count: number): Promise<void> {
-  while (sockets.length < count) {
-    const batch = Array.from({ length: Math.min(AT_ONCE, count - sockets.length) }, async () => {
-      const socket = await lab.dial({ port: PORTS.echo, timeoutMs: 300_000 });
-      await echo(socket);
-      return socket;
-    });
-    sockets.push(...(await Promise.all(batch)));
-  }
-}
 
 const row = (name: string, values: number[], digits = 0): string[] => [name, ...values.map((v) => v.toFixed(digits))];
 
