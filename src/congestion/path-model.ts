@@ -61,6 +61,8 @@ const ENSEMBLE_FRESH_MS = 1000;
 const PINNED_SPAN_ROUNDS = 3;
 const AGGREGATION_ROUNDS = 5;
 const MAX_AGGREGATION_MS = 100;
+/** A lesser flow would not move a queue that others keep full. */
+const TELLING_ROUND_BYTES = 64_000;
 const LIGHTER_ROUND = 0.85;
 const LITTLE_LOSS = 0.05;
 const SAME_DELAY = 0.01;
@@ -157,7 +159,12 @@ export class PathModel {
     const { minRtt, acked, appLimited, lossRatio } = this.lastRound;
     const added = minRtt - this.minRtt;
     const lighter = !appLimited && acked < LIGHTER_ROUND * this.formerAcked && lossRatio < LITTLE_LOSS;
-    return lighter && added > least && Math.abs(minRtt - this.formerRtt) < added * SAME_DELAY;
+    return (
+      lighter &&
+      this.formerAcked > TELLING_ROUND_BYTES &&
+      added > least &&
+      Math.abs(minRtt - this.formerRtt) < added * SAME_DELAY
+    );
   }
 
   /** This round and the next few can raise the rate, but say nothing against it. */

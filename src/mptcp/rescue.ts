@@ -54,9 +54,9 @@ export class Rescue {
    */
   fillOverdueGaps(playing: readonly Subflow[], now: number): void {
     for (const slow of playing) {
-      if (!isLate(slow, now)) continue;
+      if (!isStuck(slow, now)) continue;
       for (const helper of playing) {
-        if (helper === slow || isLate(helper, now) || roundTripOf(helper, now) > ageOf(slow, now)) continue;
+        if (helper === slow || isStuck(helper, now) || roundTripOf(helper, now) > ageOf(slow, now)) continue;
         while (helper.allowance() > 0 && this.copyGap(slow, helper, now));
       }
     }
@@ -90,7 +90,7 @@ export class Rescue {
 
   private isOverdue(subflow: Subflow, playing: readonly Subflow[], now: number): boolean {
     const { una, next } = subflow.tcb.sender;
-    if (!isLate(subflow, now)) return false;
+    if (ageOf(subflow, now) < OVERDUE_RTTS * baseRttOf(subflow) + OVERDUE_SLACK_MS) return false;
     // The control stream's mappings lie below zero, and hold up nothing.
     const head = subflow.outbound.mappings.find(({ data }) => data >= 0);
     if (!head || head.data > this.sender.acked) return false;
@@ -107,7 +107,7 @@ export class Rescue {
     if (lead <= 0) return false;
     // Whatever was sent after this moment is further from its goal than a copy would be. A repair holds up all.
     const moment = now - lead;
-    const heldUp = scoreboard.lost > 0 || repairedAt > moment || isLate(slow, now);
+    const heldUp = scoreboard.lost > 0 || repairedAt > moment || isStuck(slow, now);
     let offset = heldUp ? una : scoreboard.launchedAfter(moment);
     if (offset >= next) return false;
     const { covered } = this.standingOf(slow);
@@ -174,10 +174,11 @@ function ageOf({ tcb }: Subflow, now: number): number {
   return now - (tcb.sender.scoreboard.first?.launchedAt ?? now);
 }
 
-function patienceOf(subflow: Subflow): number {
-  return OVERDUE_RTTS * baseRttOf(subflow) + OVERDUE_SLACK_MS;
+/** Longer than a queue and a repair would explain. */
+function patienceOf({ tcb: { rtt } }: Subflow): number {
+  return rtt.smoothed + rtt.rto;
 }
 
-function isLate(subflow: Subflow, now: number): boolean {
+function isStuck(subflow: Subflow, now: number): boolean {
   return ageOf(subflow, now) >= patienceOf(subflow);
 }

@@ -11,7 +11,7 @@ import { PortListener } from './listener.ts';
  * A poll ends after this many timers, and this many connections, so that packets are read in between. Otherwise an
  * overloaded stack would send more than it reads the answers to, time out, and send still more.
  */
-const TIMERS_PER_POLL = 32;
+const TIMERS_PER_POLL = 256;
 const CONNECTIONS_PER_POLL = 256;
 
 export function createStack(options: StackOptions): Stack {

@@ -12,9 +12,13 @@ const CHECKSUM = { partial: 1, valid: 2 };
 const SEGMENTATION = { none: 0, tcp4: 1, tcp6: 4, ecn: 0x80 };
 const TCP = { dataOffset: 12, flags: 13, checksum: 16, cwr: 0x80 };
 const IPV6_HEADER = 40;
-/** A batch ends at either, so that acknowledgements and other links do not wait behind a full queue. */
-const BATCH_PACKETS = 64;
-const BATCH_BYTES = 512 * 1024;
+/**
+ * A batch ends at either, so that acknowledgements and other links do not wait behind a full queue. Small packets
+ * come from many senders: only a long batch has several of each, to be answered and passed on as one.
+ */
+const BATCH_PACKETS = 2048;
+const BATCH_BULK_BYTES = 512 * 1024;
+const BULK_PACKET = 32 * 1024;
 
 // All links read into one buffer, placed so that the IP packet starts on a word.
 const inbox = Buffer.allocUnsafeSlow(6 + HEADER + IPV6_HEADER + 65536).subarray(6);
@@ -83,14 +87,14 @@ export class DeviceLink implements TunLink {
   }
 
   private receive(): void {
-    for (let packets = 0, bytes = 0; packets < BATCH_PACKETS && bytes < BATCH_BYTES && this.open; packets++) {
+    for (let packets = 0, bytes = 0; packets < BATCH_PACKETS && bytes < BATCH_BULK_BYTES && this.open; packets++) {
       // Node's own read would throw, which is slow, each time that the queue runs dry.
       const length = libc.read(this.fd, inbox, inbox.length);
       if (length < 0) {
         this.checkReadError(libc.errno());
         break;
       }
-      bytes += length;
+      if (length > BULK_PACKET) bytes += length;
       if (length <= HEADER || length > inbox.length) continue;
       const packet = packetOf(length - HEADER);
       const coalesced = inbox[AT.segmentation] !== SEGMENTATION.none;

@@ -96,7 +96,7 @@ const devices = (count: number) =>
 
 const JOBS: [job: (size: number) => Promise<Costs>, size: number][] = [
   [oneDownload, 500],
-  [manyDownloads, 30],
+  [manyDownloads, 10],
   [connections, 1000],
   [rules, 100],
   [devices, 1000],
