@@ -39,16 +39,21 @@ export function atRest(): Promise<string[][]> {
   });
 }
 
-/** Opens connections for a while, each for a greeting. Returns how many a second, and each program's time for one. */
-async function visits(lab: Lab, programs: Program[], ms: number): Promise<{ rate: number; each: number[] }> {
-  const visit = async (): Promise<void> => {
-    const socket = await lab.dial({ port: PORTS.greeting });
+/**
+ * Opens connections for a while, each for a greeting. Returns how many a second, and each program's time for one.
+ * The kernel's relays lose a few at this pace, which `mayFail` leaves uncounted.
+ */
+async function visits(lab: Lab, programs: Program[], ms: number, mayFail = false) {
+  let failed = 0;
+  const greet = async (): Promise<void> => {
+    const socket = await lab.dial({ port: PORTS.greeting, timeoutMs: mayFail ? 1000 : undefined });
     await readBytes(socket, GREETING.length);
     socket.resume().end();
   };
+  const visit = mayFail ? () => greet().catch(() => failed++) : greet;
   await repeat(AT_ONCE, COMPILING_MS, visit);
-  let count = 0;
-  const each = await cost(programs, processorMs, async () => (count = await repeat(AT_ONCE, ms, visit)));
+  let count = (failed = 0);
+  const each = await cost(programs, processorMs, async () => (count = (await repeat(AT_ONCE, ms, visit)) - failed));
   return { rate: (count / ms) * 1000, each };
 }
 
@@ -67,7 +72,10 @@ export async function connectionRate(ms: number): Promise<string[][]> {
       lab.startKernelConverter(),
       lab.startOrigin(),
     ]);
-    return rowsOf("The kernel's MPTCP behind Node relays: connections", await visits(lab, [agent, converter], ms));
+    return rowsOf(
+      "The kernel's MPTCP behind Node relays: connections",
+      await visits(lab, [agent, converter], ms, true),
+    );
   });
   return [...plait, ...kernel];
 }

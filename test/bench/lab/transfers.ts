@@ -44,21 +44,20 @@ export async function downloadRate(dial: Dial, ms: number): Promise<number> {
 export async function uploadRate(lab: Lab, dial: Dial, ms: number): Promise<number> {
   let received = 0;
   const port = sinkPort++;
+  let sink: Socket | undefined;
   const damage = new Promise((_, reject) => {
-    lab.origin.listen(port, (sink) =>
-      sink.on('data', (chunk) => {
+    lab.origin.listen(port, (accepted) => {
+      sink = accepted.on('data', (chunk) => {
         if (!matchesPattern(chunk, received)) reject(new Error(`wrong bytes after ${received}`));
         received += chunk.length;
-      }),
-    );
+      });
+    });
   });
   const socket = await dial(port);
   Readable.from(patternChunks(ENDLESS), { objectMode: false }).pipe(socket);
-  return during(
-    socket,
-    damage,
-    rate(() => received, ms),
-  );
+  // The sink resets too: a relay that is busy sending would not notice the source's reset until it had drained.
+  const measurement = rate(() => received, ms).finally(() => sink?.resetAndDestroy());
+  return during(socket, damage, measurement);
 }
 
 /** From asking for a new connection to the last byte. */

@@ -32,7 +32,8 @@ function relay(a: Socket, b: Socket) {
     [a, b],
     [b, a],
   ] as const) {
-    from.on('error', () => to.destroy()).pipe(to);
+    // After a plain close the kernel would go on sending what it holds, at the next measurement's expense.
+    from.on('error', () => (to.destroyed || to.writableEnded ? to.destroy() : to.resetAndDestroy())).pipe(to);
   }
 }
 
