@@ -39,21 +39,16 @@ export function atRest(): Promise<string[][]> {
   });
 }
 
-/**
- * Opens connections for a while, each for a greeting. Returns how many a second, and each program's time for one.
- * The kernel's relays lose a few at this pace, which `mayFail` leaves uncounted.
- */
-async function visits(lab: Lab, programs: Program[], ms: number, mayFail = false) {
-  let failed = 0;
-  const greet = async (): Promise<void> => {
-    const socket = await lab.dial({ port: PORTS.greeting, timeoutMs: mayFail ? 1000 : undefined });
+/** Opens connections for a while, each for a greeting. Returns how many a second, and each program's time for one. */
+async function visits(lab: Lab, programs: Program[], ms: number): Promise<{ rate: number; each: number[] }> {
+  const visit = async (): Promise<void> => {
+    const socket = await lab.dial({ port: PORTS.greeting });
     await readBytes(socket, GREETING.length);
     socket.resume().end();
   };
-  const visit = mayFail ? () => greet().catch(() => failed++) : greet;
   await repeat(AT_ONCE, COMPILING_MS, visit);
-  let count = (failed = 0);
-  const each = await cost(programs, processorMs, async () => (count = (await repeat(AT_ONCE, ms, visit)) - failed));
+  let count = 0;
+  const each = await cost(programs, processorMs, async () => (count = await repeat(AT_ONCE, ms, visit)));
   return { rate: (count / ms) * 1000, each };
 }
 
@@ -67,15 +62,14 @@ export async function connectionRate(ms: number): Promise<string[][]> {
   ];
   const plait = await withPlait(async (lab, programs) => rowsOf('New connections', await visits(lab, programs, ms)));
   const kernel = await withLab({}, async (lab) => {
+    // Otherwise TIME-WAIT takes every source port within seconds.
+    for (const machine of [lab.laptop, lab.converter]) await machine.run('sysctl -w net.ipv4.tcp_max_tw_buckets=2000');
     const [agent, converter] = await Promise.all([
       lab.startKernelAgent(),
       lab.startKernelConverter(),
       lab.startOrigin(),
     ]);
-    return rowsOf(
-      "The kernel's MPTCP behind Node relays: connections",
-      await visits(lab, [agent, converter], ms, true),
-    );
+    return rowsOf("The kernel's MPTCP behind Node relays: connections", await visits(lab, [agent, converter], ms));
   });
   return [...plait, ...kernel];
 }
