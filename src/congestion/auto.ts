@@ -2,7 +2,7 @@
 // the path shows no queue. Once a queue stands, the rate delivered is its share, and it steers that queue toward a few
 // milliseconds. The faster a flow, the shorter the queue it allows, so flows converge on equal shares; subflows at one
 // bottleneck go by their summed rate, and so converge on one share between them.
-import { Contest } from './contest.ts';
+import { Contest, contestEnd } from './contest.ts';
 import type { AckSample, CongestionAlgorithm, Ensemble, SubflowStart } from './controller.ts';
 import { Coupling, type Member } from './coupling.ts';
 import { ModelController, STARTUP_GAIN } from './model-controller.ts';
@@ -32,6 +32,12 @@ const DOUBT_ROUNDS = 5;
 /** The queue that a probe builds is gone after this many rounds. */
 const OWN_QUEUE_ROUNDS = 2;
 const SUSPICION_MS = 10_000;
+const DRAIN_ROUNDS = 2;
+const MAX_DRAIN_ROUNDS = 6;
+/** A drain that leaves the ensemble this much of its rate has not yet taken hold. */
+const UNDRAINED_RATE = 0.75;
+/** Flows that share a queue make this much jitter for each other, as a part of the target. */
+const SHARED_JITTER = 0.25;
 
 class Auto extends ModelController {
   private state: State = 'startup';
@@ -43,6 +49,7 @@ class Auto extends ModelController {
   /** The best rate since the least delay was last measured. */
   private peakRate = 0;
   private rttBeforeProbe = 0;
+  private ensembleRateBeforeProbe = 0;
   private unexplainedRise = 0;
   private suspectedAt = -Infinity;
   /** The queue that raised the last suspicion has neither drained nor been measured away. */
@@ -70,6 +77,11 @@ class Auto extends ModelController {
     this.member = coupling.join(this);
   }
 
+  /** The added delay that is put down to the radio. */
+  private get jitter(): number {
+    return Math.max(0, this.model.jitter.ms - SHARED_JITTER * this.target);
+  }
+
   onSend(_now: number, _bytes: number, inFlight: number): void {
     // The pace makes a restart from the initial window needless, and an idle path has no queue left to drain.
     if (inFlight === 0) this.gain = Math.max(1, this.gain);
@@ -78,6 +90,7 @@ class Auto extends ModelController {
   onCongestion(now: number, signal: 'loss' | 'ecn', inFlight: number): void {
     const { model } = this;
     if (signal === 'ecn') this.marked = true;
+    model.jitter.onCongestion();
     // Random loss strikes at any queue, but a buffer overflows only when it is full.
     if (model.queue > 2 * this.target) {
       if (this.state === 'startup' && model.maxRate.value > 0) model.assumedRate = 0;
@@ -97,12 +110,14 @@ class Auto extends ModelController {
     if (roundEnded) this.endRound(sample);
     this.followSlowdown(sample, roundEnded);
     if (this.ensemble.drainAt > this.drainedAt) this.joinDrain(sample);
-    const { pipe, queue } = model;
+    const { pipe } = model;
+    const { jitter } = this;
+    const queue = Math.max(0, model.queue - jitter);
     if (this.contest) {
       this.gain = (PROBE_GAIN * this.contest.window) / sample.smoothedRtt / model.rate;
       return this.contest.window;
     }
-    const full = pipe + model.rate * target + model.aggregation + 2 * this.segmentSize;
+    const full = pipe + model.rate * (target + jitter) + model.aggregation + 2 * this.segmentSize;
     if (this.state === 'startup') {
       // A warm start has been told the rate, and speeds up only once the path has delivered more.
       const told = model.rounds < 4 && model.maxRate.value < PROBE_GROWTH * this.warmRate;
@@ -127,15 +142,12 @@ class Auto extends ModelController {
     const { model, ensemble } = this;
     const { lastRound } = model;
     const overflowed = this.marked || (lastRound.lossRatio > HEAVY_LOSS && lastRound.lost > 4 * this.segmentSize);
-    const queue = lastRound.minRtt < Infinity ? lastRound.minRtt - model.minRtt : 0;
+    const queue = lastRound.minRtt < Infinity ? lastRound.minRtt - model.minRtt - this.jitter : 0;
     const standing = queue > this.target / 2;
     this.marked = false;
     this.roundsInState++;
     this.divideWithPeers();
-    if (this.state === 'probe-rtt') {
-      if (this.roundsInState === 2) this.endRttProbe(sample);
-      return;
-    }
+    if (this.state === 'probe-rtt') return this.reviewDrain(sample);
     if (this.state === 'startup') {
       this.queuedRounds = standing && !lastRound.appLimited ? this.queuedRounds + 1 : 0;
       if (!this.stoppedGrowing() && this.queuedRounds < 2 && !(overflowed && model.maxRate.value > 0)) return;
@@ -146,6 +158,7 @@ class Auto extends ModelController {
     this.policedRounds = overflowed && lastRound.lossRatio > POLICED_LOSS ? this.policedRounds + 1 : 0;
     if (!standing && this.policedRounds < 2) model.unpin();
     else if (!lastRound.appLimited) model.pinToDelivered();
+    if (queue > this.target && sample.now < ensemble.contestEndsAt) this.joinContest(sample.now, sample.inFlight);
     if (this.contest) return this.compete(this.contest, sample);
 
     ensemble.minRtt = model.minRtt;
@@ -203,8 +216,19 @@ class Auto extends ModelController {
     this.drainedAt = this.ensemble.drainAt;
     if (this.contest || this.state === 'startup' || now - this.drainedAt > smoothedRtt) return;
     this.rttBeforeProbe = this.model.minRtt;
+    this.ensembleRateBeforeProbe = this.model.lastRound.ensembleRate;
     this.model.forgetMinRtt();
     this.enter('probe-rtt');
+  }
+
+  /** While the ensemble delivers as much as before, the delay that remains is its own queue: no rival's, nor the path's. */
+  private reviewDrain(sample: AckSample): void {
+    const { model } = this;
+    const delayed = model.minRtt > this.rttBeforeProbe + this.target / 2;
+    const ownQueue = delayed && model.lastRound.ensembleRate > UNDRAINED_RATE * this.ensembleRateBeforeProbe;
+    if (this.roundsInState < (ownQueue ? MAX_DRAIN_ROUNDS : DRAIN_ROUNDS)) return;
+    if (ownQueue) model.minRtt = this.rttBeforeProbe;
+    this.endRttProbe(sample);
   }
 
   private endRttProbe({ now, smoothedRtt }: AckSample): void {
@@ -229,9 +253,16 @@ class Auto extends ModelController {
   private suspectRival(now: number, window: number): void {
     if (this.contest || this.sameQueue) return;
     this.sameQueue = true;
-    // Coupled subflows will have gained more than one flow's share while they took the queue for the path.
-    if (now - this.suspectedAt < SUSPICION_MS) this.contest = new Contest(now, window * Math.sqrt(this.share));
+    if (now - this.suspectedAt < SUSPICION_MS) this.joinContest(now, window);
     this.suspectedAt = now;
+  }
+
+  /** The ensemble competes as one, since a flow that went on yielding would be starved by the others. */
+  private joinContest(now: number, window: number): void {
+    const { ensemble } = this;
+    if (now >= ensemble.contestEndsAt) ensemble.contestEndsAt = contestEnd(now);
+    // Coupled subflows will have gained more than one flow's share while they took the queue for the path.
+    this.contest ??= new Contest(now, ensemble.contestEndsAt, window * Math.sqrt(this.share));
   }
 
   private compete(contest: Contest, { now, inRecovery }: AckSample): void {
@@ -239,8 +270,10 @@ class Auto extends ModelController {
     if (!inRecovery && !lastRound.appLimited) contest.grow(now, this.segmentSize, this.share);
     if (!contest.isOver(now, lastRound.minRtt - this.model.minRtt > this.target / 2)) return;
     this.contest = undefined;
+    this.ensemble.contestEndsAt = -Infinity;
     this.sameQueue = false;
     this.suspectedAt = now;
+    this.enter('cruise');
   }
 
   private divideWithPeers(): void {

@@ -2,13 +2,19 @@
 // would starve them, so for a while it grows and backs off as CUBIC does, a round trip at a time.
 import { ALPHA, BETA, C } from './cubic.ts';
 
-/** Then the flow looks again whether the queue is its own. */
-const CONTEST_MS = 12_000;
+const PERIOD_MS = 8000;
 /** A loss-based rival lets a short queue run dry after each loss, but not for this long. */
 const DRY_MS = 1000;
 
+/**
+ * When flows that start to compete now will look again whether the queue is their own. All of a host's do so at the
+ * same moments, or each would find the others' queue, and they would compete with each other for ever.
+ */
+export function contestEnd(now: number): number {
+  return Math.ceil(now / PERIOD_MS + 1) * PERIOD_MS;
+}
+
 export class Contest {
-  private readonly endsAt: number;
   private queuedAt: number;
   private epochStart: number;
   private wMax: number;
@@ -16,9 +22,9 @@ export class Contest {
 
   constructor(
     now: number,
+    private readonly endsAt: number,
     public window: number,
   ) {
-    this.endsAt = now + CONTEST_MS;
     this.queuedAt = this.epochStart = now;
     this.wMax = this.wStart = window;
   }

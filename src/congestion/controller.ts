@@ -55,6 +55,10 @@ export class Ensemble {
   minRttAt = -Infinity;
   /** When one of them last asked all to drain the queue, so that the least delay shows. */
   drainAt = -Infinity;
+  /** Until then they compete with a rival for the queue. */
+  contestEndsAt = -Infinity;
+  /** The running total of the bytes that they have delivered. */
+  delivered = 0;
 }
 
 export interface SubflowStart {

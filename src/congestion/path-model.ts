@@ -1,5 +1,6 @@
 // What BBR and its relatives measure: the path's greatest rate, its least delay, and how bursty its acknowledgments are.
-import type { AckSample, SubflowStart } from './controller.ts';
+import type { AckSample, Ensemble, SubflowStart } from './controller.ts';
+import { Jitter } from './jitter.ts';
 import { INITIAL_SEGMENTS, MIN_RTT_MS } from './window.ts';
 
 /** The greatest value of the last one to two spans, where the owner says when a span ends. */
@@ -34,6 +35,8 @@ export class Round {
   minRtt = Infinity;
   acked = 0;
   lost = 0;
+  /** What the whole ensemble delivered meanwhile. */
+  ensembleRate = 0;
   /** No sample of it tested the path. */
   appLimited = true;
 
@@ -69,6 +72,7 @@ const SAME_DELAY = 0.01;
 
 export class PathModel {
   readonly maxRate = new RecentMax();
+  readonly jitter = new Jitter();
   minRtt: number;
   minRttAt: number;
   rounds = 0;
@@ -82,6 +86,9 @@ export class PathModel {
   private recentRtt = Infinity;
   private earlierRtt = Infinity;
   private recentSince = -Infinity;
+  private recentAcked = 0;
+  private readonly ensemble: Ensemble;
+  private ensembleDelivered: number;
   private roundStart: number;
   private measuredRtt: boolean;
   private roundEnd = 0;
@@ -93,6 +100,8 @@ export class PathModel {
   private epochAcked = 0;
 
   constructor({ now, rtt, segmentSize, warm, ensemble }: SubflowStart) {
+    this.ensemble = ensemble;
+    this.ensembleDelivered = ensemble.delivered;
     // A newcomer would take the queue of those already sending for part of the path.
     this.measuredRtt = now - ensemble.minRttAt < ENSEMBLE_FRESH_MS;
     if (this.measuredRtt) rtt = Math.min(rtt, ensemble.minRtt);
@@ -123,8 +132,10 @@ export class PathModel {
 
   /** Returns whether a round trip has ended, which `lastRound` then describes. */
   update(sample: AckSample): boolean {
-    const { round } = this;
+    const { round, ensemble } = this;
     round.acked += sample.ackedBytes;
+    this.recentAcked += sample.ackedBytes;
+    ensemble.delivered += sample.ackedBytes;
     round.lost += sample.lostBytes;
     // An outage, not the path's rate, explains a round that outlasts its round trip by far.
     if (sample.now - this.roundStart > 3 * Math.max(sample.rtt, sample.smoothedRtt) + HOST_DELAY_MS) this.distrust(1);
@@ -141,6 +152,8 @@ export class PathModel {
     if (this.distrustedRounds > 0) this.distrustedRounds--;
     if (round.minRtt === Infinity) this.recentRtt = this.earlierRtt = Infinity;
     round.duration = sample.now - this.roundStart;
+    round.ensembleRate = (ensemble.delivered - this.ensembleDelivered) / Math.max(MIN_RTT_MS, round.duration);
+    this.ensembleDelivered = ensemble.delivered;
     this.roundStart = sample.now;
     this.formerRtt = this.lastRound.minRtt;
     this.formerAcked = this.lastRound.acked;
@@ -201,6 +214,9 @@ export class PathModel {
   private addRtt(now: number, rtt: number): void {
     this.round.minRtt = Math.min(this.round.minRtt, rtt);
     if (now - this.recentSince > this.minRtt / 4) {
+      const surplusMs = this.recentAcked / this.rate - (now - this.recentSince);
+      if (this.earlierRtt < Infinity) this.jitter.add(this.recentRtt - this.earlierRtt, surplusMs);
+      this.recentAcked = 0;
       this.earlierRtt = this.recentRtt;
       this.recentRtt = rtt;
       this.recentSince = now;

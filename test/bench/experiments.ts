@@ -1,11 +1,12 @@
-// npm run experiments -- [fairness] [detection] [bufferbloat]
-// Fairness at a shared bottleneck, and two papers' experiments repeated in the simulator.
+// npm run experiments -- [fairness] [detection] [bufferbloat] [unsteady]
+// Fairness at a shared bottleneck, unsteady links, and two papers' experiments repeated in the simulator.
 import { type AlgorithmName, ALGORITHMS } from '../../src/congestion/algorithms.ts';
 import type { CongestionAlgorithm } from '../../src/congestion/controller.ts';
 import { coupledAlgorithm } from '../../src/congestion/coupled-window.ts';
 import { Olia } from '../../src/congestion/olia.ts';
 import { bloatedDownload, withIdleRestart } from './simulated/bufferbloat.ts';
 import { contest, type ContestResult } from './simulated/sharing.ts';
+import { jitter, overUnsteadyLink, swingingRate, wanderingDelay } from './simulated/unsteady.ts';
 import { mean, table } from './statistics.ts';
 
 const SEEDS = [1, 2, 3, 4];
@@ -72,7 +73,26 @@ function bufferbloat(): string {
   return table(['16 MB download', 'Time (s)', 'Cellular queue (ms)', 'Starvations'], rows);
 }
 
-const EXPERIMENTS: Record<string, () => string> = { fairness, detection, bufferbloat };
+function unsteady(): string {
+  const algorithms = ['auto', 'bbr', 'cubic'] as const;
+  const links = {
+    'Each packet up to 20 ms late': jitter(20),
+    'Up to 30 ms more delay, turning every 5 ms': wanderingDelay(30, 5),
+    'Up to 30 ms more delay, turning every 50 ms': wanderingDelay(30, 50),
+    'Up to 30 ms more delay, turning every 300 ms': wanderingDelay(30, 300),
+    'Rate 50% up or down, every 200 ms': swingingRate(200),
+  };
+  const rows = Object.entries(links).map(([name, unsteadiness]) => [
+    name,
+    ...algorithms.map((algorithm) => {
+      const results = SEEDS.map((seed) => overUnsteadyLink(seed, unsteadiness, ALGORITHMS[algorithm]));
+      return `${percent(meanOf(results, ({ share }) => share))}, ${meanOf(results, ({ queueMs }) => queueMs).toFixed(0)} ms`;
+    }),
+  ]);
+  return table(['Link', ...algorithms], rows);
+}
+
+const EXPERIMENTS: Record<string, () => string> = { fairness, detection, bufferbloat, unsteady };
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(EXPERIMENTS);
 if (!names.every((name) => Object.hasOwn(EXPERIMENTS, name))) {
   console.error(`The experiments are: ${Object.keys(EXPERIMENTS).join(', ')}.`);

@@ -3,6 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { ALGORITHMS } from '../../src/congestion/algorithms.ts';
 import { goodputs, startFlow, transferTime } from '../bench/simulated/flows.ts';
 import { addStalls } from '../bench/simulated/stalls.ts';
+import { jitter, overUnsteadyLink, wanderingDelay } from '../bench/simulated/unsteady.ts';
 import { laptopTopology, type Network, simulate, type Topology, type TopologyOptions } from './network/index.ts';
 
 /** The payload's part of a full packet. */
@@ -60,6 +61,28 @@ describe('the default congestion control', () => {
       const flow = startFlow(network, [wifi], converterLink);
       network.run(1500);
       expect(goodputs(network, [flow], 4000)[0]).toBeGreaterThan(share * 10 * PAYLOAD);
+    })(),
+  );
+
+  test.each([
+    ['jitter', jitter(20)],
+    ['delay that wanders fast', wanderingDelay(30, 5)],
+    ['delay that wanders slowly', wanderingDelay(30, 50)],
+  ])('does not take %s on a fast link for a queue', (_, unsteadiness) => {
+    expect(overUnsteadyLink(1, unsteadiness, ALGORITHMS.auto, { rate: 100, seconds: 2 }).share).toBeGreaterThan(0.8);
+  });
+
+  test.each([
+    [6, 10, 15],
+    [10, 40, 10],
+  ])('does not take %i of its own connections on %i Mbit/s for rivals', (count, rate, delayMs) =>
+    bonded({ wifi: { rate, delayMs, queueMs: 500 }, hosts: { batchMs: 0.25 } }, (network, { wifi, converterLink }) => {
+      for (let started = 0; started < count; started++) {
+        startFlow(network, [wifi], converterLink);
+        network.run(700);
+      }
+      network.run(10_000);
+      expect(wifi.down.stats.queuedMs / wifi.down.stats.packets).toBeLessThan(50);
     })(),
   );
 
