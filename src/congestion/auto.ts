@@ -272,7 +272,8 @@ class Auto extends ModelController {
     this.contest = undefined;
     this.ensemble.contestEndsAt = -Infinity;
     this.sameQueue = false;
-    this.suspectedAt = now;
+    // A contest that ran dry had no rival.
+    this.suspectedAt = now > contest.endsAt ? now : -Infinity;
     this.enter('cruise');
   }
 

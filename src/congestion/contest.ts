@@ -22,7 +22,7 @@ export class Contest {
 
   constructor(
     now: number,
-    private readonly endsAt: number,
+    readonly endsAt: number,
     public window: number,
   ) {
     this.queuedAt = this.epochStart = now;

@@ -12,6 +12,8 @@ const OVERDUE_SLACK_MS = 50;
 /** A copy is worth its bytes only if it gains this much time. */
 const MIN_GAIN_MS = 5;
 const PROBE_INTERVAL_MS = 250;
+/** An unmeasured subflow is tried once another has this many round-trip samples. Each of its own doubles that. */
+const RECHECK_SAMPLES = 4;
 
 interface Standing {
   /** Benched until this much of the subflow is acknowledged. */
@@ -72,13 +74,19 @@ export class Rescue {
     }
   }
 
-  /** A subflow that is idle because it was slow gets a copy of a few bytes now and then, to show if it still is. */
+  /**
+   * A subflow that is idle because it was slow gets a copy of a few bytes now and then, to show if it still is. So does
+   * one that has hardly been measured, ever more rarely.
+   */
   measureIdle(usable: readonly Subflow[], now: number): void {
     const { sender } = this;
+    let mostSamples = 0;
+    for (const { tcb } of usable) mostSamples = Math.max(mostSamples, tcb.rtt.samples);
     for (const subflow of usable) {
       if (subflow.outbound.mappings.length > 0) continue;
+      const unproven = mostSamples >= RECHECK_SAMPLES * 2 ** subflow.tcb.rtt.samples;
       const roundTrip = roundTripOf(subflow, now);
-      if (roundTrip < 1.25 * baseRttOf(subflow) + MIN_GAIN_MS) continue;
+      if (!unproven && roundTrip < 1.25 * baseRttOf(subflow) + MIN_GAIN_MS) continue;
       const standing = this.standingOf(subflow);
       // One byte more than a segment, since a second packet draws the acknowledgment at once.
       const length = Math.min(sender.sent - sender.acked, subflow.tcb.sender.segmentSize + 1, subflow.allowance());

@@ -190,6 +190,23 @@ describe('the scheduler', () => {
   );
 
   test(
+    'moves a dialogue to the quicker link, though that was slow when it was first measured',
+    bonded({ wifi: { delayMs: 60 }, cell: { delayMs: 30 } }, (network, { wifi, cell, converterLink }) => {
+      const flow = startFlow(network, [wifi, cell], converterLink, { way: 'up', bytes: 100, open: true });
+      network.run(1000);
+      wifi.reshape({ delayMs: 10 });
+      const times = Array.from({ length: 40 }, () => {
+        const { received } = flow;
+        network.run(100);
+        flow.sender!.send(100);
+        return network.runUntil(() => flow.received > received);
+      });
+      expect(times[0]).toBeGreaterThan(29);
+      expect(times.at(-1)).toBeLessThan(11);
+    }),
+  );
+
+  test(
     'keeps the fast path busy when memory is too short for the slow one',
     bonded({ ...LOPSIDED, hosts: { memoryBudget: 600_000 } }, (network, { wifi, cell, converter, converterLink }) => {
       const flow = startFlow(network, [wifi, cell], converterLink);
