@@ -1,9 +1,9 @@
 /** The two means follow about this many steps, of which there are up to four in a round trip. */
 const WIGGLE_STEPS = 16;
 const FALL_STEPS = 64;
-/** What it takes, in multiples of each mean, to cover the delay of the simulator's jittery links. */
+/** Multiples of each mean. More would fill jittery links better, but set flows that share a queue against each other. */
 const WIGGLES = 4;
-const FALLS = 80;
+const FALLS = 40;
 const MAX_JITTER_MS = 40;
 const STEPS_IGNORED_AFTER_LOSS = 32;
 
@@ -26,11 +26,11 @@ export class Jitter {
 
   /**
    * `step` is the change in the least round trip from one part of a round to the next. `surplusMs` is the data that was
-   * acknowledged meanwhile beyond what the path's rate explains. When a queue of ours drains, there is none, or none
-   * in the part before.
+   * acknowledged meanwhile beyond what the path's rate explains. A queue of ours leaves none as it drains, and the
+   * pause after a burst leaves none in the part before.
    */
   add(step: number, surplusMs: number): void {
-    if (this.ignoredSteps > 0) return void this.ignoredSteps--;
+    if (this.ignoredSteps-- > 0) return;
     const wiggle = step * this.lastStep < 0 ? Math.min(Math.abs(step), Math.abs(this.lastStep)) : 0;
     const fall = Math.max(0, Math.min(-step, surplusMs, this.lastSurplusMs));
     this.lastStep = step;

@@ -65,7 +65,7 @@ describe('the default congestion control', () => {
   );
 
   test.each([
-    ['jitter', jitter(20)],
+    ['jitter', jitter(10)],
     ['delay that wanders fast', wanderingDelay(30, 5)],
     ['delay that wanders slowly', wanderingDelay(30, 50)],
   ])('does not take %s on a fast link for a queue', (_, unsteadiness) => {
