@@ -2,10 +2,11 @@
 // the path shows no queue. Once a queue stands, the rate delivered is its share, and it steers that queue toward a few
 // milliseconds. The faster a flow, the shorter the queue it allows, so flows converge on equal shares; subflows at one
 // bottleneck go by their summed rate, and so converge on one share between them.
-import { Contest, contestEnd } from './contest.ts';
+import type { Contest } from './contest.ts';
 import type { AckSample, CongestionAlgorithm, Ensemble, SubflowStart } from './controller.ts';
 import { Coupling, type Member } from './coupling.ts';
 import { ModelController, STARTUP_GAIN } from './model-controller.ts';
+import { Rivalry } from './rivalry.ts';
 import { SlowdownWatch } from './slowdown.ts';
 
 type State = 'startup' | 'cruise' | 'probe' | 'probe-rtt';
@@ -31,7 +32,6 @@ const MIN_RTT_LIFE_MS = 10_000;
 const DOUBT_ROUNDS = 5;
 /** The queue that a probe builds is gone after this many rounds. */
 const OWN_QUEUE_ROUNDS = 2;
-const SUSPICION_MS = 10_000;
 const DRAIN_ROUNDS = 2;
 const MAX_DRAIN_ROUNDS = 6;
 /** A drain that leaves the ensemble this much of its rate has not yet taken hold. */
@@ -50,12 +50,7 @@ class Auto extends ModelController {
   private peakRate = 0;
   private rttBeforeProbe = 0;
   private ensembleRateBeforeProbe = 0;
-  private unexplainedRise = 0;
-  private suspectedAt = -Infinity;
-  /** The queue that raised the last suspicion has neither drained nor been measured away. */
-  private sameQueue = false;
   private drainedAt = -Infinity;
-  private contest: Contest | undefined;
   /** Made once the subflow has filled its path. */
   private slowdown: SlowdownWatch | undefined;
   private marked = false;
@@ -65,6 +60,7 @@ class Auto extends ModelController {
   private share = 1;
   private readonly warmRate: number;
   private readonly ensemble: Ensemble;
+  private readonly rivalry: Rivalry;
   private readonly member: Member<Auto>;
 
   constructor(
@@ -74,6 +70,7 @@ class Auto extends ModelController {
     super(start);
     this.warmRate = this.gain < 2 ? this.model.rate : 0;
     this.ensemble = start.ensemble;
+    this.rivalry = new Rivalry(start.ensemble);
     this.member = coupling.join(this);
   }
 
@@ -94,9 +91,10 @@ class Auto extends ModelController {
     // Random loss strikes at any queue, but a buffer overflows only when it is full.
     if (model.queue > 2 * this.target) {
       if (this.state === 'startup' && model.maxRate.value > 0) model.assumedRate = 0;
-      if (this.state === 'cruise' && this.roundsInState > OWN_QUEUE_ROUNDS) this.suspectRival(now, inFlight);
+      if (this.state === 'cruise' && this.roundsInState > OWN_QUEUE_ROUNDS)
+        this.rivalry.suspect(now, this.fairPart(inFlight));
     }
-    if (signal === 'ecn' || model.queue > this.target / 2) this.contest?.onCongestion(now, this.segmentSize);
+    if (signal === 'ecn' || model.queue > this.target / 2) this.rivalry.contest?.onCongestion(now, this.segmentSize);
   }
 
   override close(): void {
@@ -113,9 +111,10 @@ class Auto extends ModelController {
     const { pipe } = model;
     const { jitter } = this;
     const queue = Math.max(0, model.queue - jitter);
-    if (this.contest) {
-      this.gain = (PROBE_GAIN * this.contest.window) / sample.smoothedRtt / model.rate;
-      return this.contest.window;
+    const { contest } = this.rivalry;
+    if (contest) {
+      this.gain = (PROBE_GAIN * contest.window) / sample.smoothedRtt / model.rate;
+      return contest.window;
     }
     const full = pipe + model.rate * (target + jitter) + model.aggregation + 2 * this.segmentSize;
     if (this.state === 'startup') {
@@ -139,7 +138,7 @@ class Auto extends ModelController {
   }
 
   private endRound(sample: AckSample): void {
-    const { model, ensemble } = this;
+    const { model, ensemble, rivalry } = this;
     const { lastRound } = model;
     const overflowed = this.marked || (lastRound.lossRatio > HEAVY_LOSS && lastRound.lost > 4 * this.segmentSize);
     const queue = lastRound.minRtt < Infinity ? lastRound.minRtt - model.minRtt - this.jitter : 0;
@@ -158,14 +157,14 @@ class Auto extends ModelController {
     this.policedRounds = overflowed && lastRound.lossRatio > POLICED_LOSS ? this.policedRounds + 1 : 0;
     if (!standing && this.policedRounds < 2) model.unpin();
     else if (!lastRound.appLimited) model.pinToDelivered();
-    if (queue > this.target && sample.now < ensemble.contestEndsAt) this.joinContest(sample.now, sample.inFlight);
-    if (this.contest) return this.compete(this.contest, sample);
+    if (queue > this.target) rivalry.onLongQueue(sample.now, this.fairPart(sample.inFlight));
+    if (rivalry.contest) return this.compete(rivalry.contest, sample);
 
     ensemble.minRtt = model.minRtt;
     ensemble.minRttAt = sample.now;
     this.peakRate = Math.max(this.peakRate, model.rate);
     this.queuedRounds = queue > this.target ? this.queuedRounds + 1 : 0;
-    if (queue <= this.target) this.sameQueue = false;
+    if (queue <= this.target) rivalry.onShortQueue();
     if (queue < 0.5) model.minRttAt = sample.now;
     if (overflowed) this.calmRounds = CALM_ROUNDS - CALM_ROUNDS_AFTER_LOSS;
     else this.calmRounds = standing ? Math.min(0, this.calmRounds + 1) : this.calmRounds + 1;
@@ -196,7 +195,7 @@ class Auto extends ModelController {
     model.assumedRate = 0;
     model.pin(rate);
     this.peakRate = 0;
-    this.contest = undefined;
+    this.rivalry.contest = undefined;
     this.enter('cruise');
   }
 
@@ -206,15 +205,14 @@ class Auto extends ModelController {
     model.minRtt = model.lastRound.minRtt;
     model.pin(Math.max(model.rate, this.peakRate));
     this.window = Math.max(this.window, model.pipe);
-    this.contest = undefined;
-    this.suspectedAt = -Infinity;
+    this.rivalry.acquit();
     this.enter('cruise');
   }
 
   /** One flow among many cannot empty the queue, so all that cross it together measure together. */
   private joinDrain({ now, smoothedRtt }: AckSample): void {
     this.drainedAt = this.ensemble.drainAt;
-    if (this.contest || this.state === 'startup' || now - this.drainedAt > smoothedRtt) return;
+    if (this.rivalry.contest || this.state === 'startup' || now - this.drainedAt > smoothedRtt) return;
     this.rttBeforeProbe = this.model.minRtt;
     this.ensembleRateBeforeProbe = this.model.lastRound.ensembleRate;
     this.model.forgetMinRtt();
@@ -236,44 +234,23 @@ class Auto extends ModelController {
     const rise = model.minRtt - this.rttBeforeProbe;
     // What was yielded to a delay that would not go away is taken back.
     if (rise > this.target / 2) model.pin(Math.min(Math.max(this.peakRate, model.rate), 4 * model.rate));
-    // A rival's queue may grow by steps too small to notice one at a time.
-    this.unexplainedRise = Math.max(0, this.unexplainedRise + rise);
-    if (this.unexplainedRise > this.target) {
-      this.unexplainedRise = 0;
-      this.suspectRival(now, model.rate * Math.min(smoothedRtt, model.minRtt));
-    }
+    this.rivalry.onDrained(now, rise, this.target, this.fairPart(model.rate * Math.min(smoothedRtt, model.minRtt)));
     model.minRttAt = now;
     this.peakRate = 0;
-    this.sameQueue = false;
     this.window = Math.max(this.window, model.pipe);
     this.enter('cruise');
   }
 
-  /** One sign of a queue that is not ours may be a new route or a slower link. A second, soon after, is a rival. */
-  private suspectRival(now: number, window: number): void {
-    if (this.contest || this.sameQueue) return;
-    this.sameQueue = true;
-    if (now - this.suspectedAt < SUSPICION_MS) this.joinContest(now, window);
-    this.suspectedAt = now;
-  }
-
-  /** The ensemble competes as one, since a flow that went on yielding would be starved by the others. */
-  private joinContest(now: number, window: number): void {
-    const { ensemble } = this;
-    if (now >= ensemble.contestEndsAt) ensemble.contestEndsAt = contestEnd(now);
-    // Coupled subflows will have gained more than one flow's share while they took the queue for the path.
-    this.contest ??= new Contest(now, ensemble.contestEndsAt, window * Math.sqrt(this.share));
+  /** Coupled subflows will have gained more than one flow's share while they took the queue for the path. */
+  private fairPart(window: number): number {
+    return window * Math.sqrt(this.share);
   }
 
   private compete(contest: Contest, { now, inRecovery }: AckSample): void {
     const { lastRound } = this.model;
     if (!inRecovery && !lastRound.appLimited) contest.grow(now, this.segmentSize, this.share);
     if (!contest.isOver(now, lastRound.minRtt - this.model.minRtt > this.target / 2)) return;
-    this.contest = undefined;
-    this.ensemble.contestEndsAt = -Infinity;
-    this.sameQueue = false;
-    // A contest that ran dry had no rival.
-    this.suspectedAt = now > contest.endsAt ? now : -Infinity;
+    this.rivalry.endContest(now);
     this.enter('cruise');
   }
 

@@ -2,17 +2,8 @@
 // would starve them, so for a while it grows and backs off as CUBIC does, a round trip at a time.
 import { ALPHA, BETA, C } from './cubic.ts';
 
-const PERIOD_MS = 8000;
 /** A loss-based rival lets a short queue run dry after each loss, but not for this long. */
 const DRY_MS = 1000;
-
-/**
- * When flows that start to compete now will look again whether the queue is their own. All of a host's do so at the
- * same moments, or each would find the others' queue, and they would compete with each other for ever.
- */
-export function contestEnd(now: number): number {
-  return Math.ceil(now / PERIOD_MS + 1) * PERIOD_MS;
-}
 
 export class Contest {
   private queuedAt: number;
@@ -22,6 +13,7 @@ export class Contest {
 
   constructor(
     now: number,
+    /** Then the flow looks again whether the queue is its own. */
     readonly endsAt: number,
     public window: number,
   ) {
