@@ -93,7 +93,7 @@ export class Portals {
 export function loginPage(head: string, asked: URL, expectsNoContent: boolean): URL | undefined {
   const status = Number(/^HTTP\/1\.[01] (\d{3})\b/.exec(head)?.[1]);
   const location = /\r?\nlocation:[ \t]*(\S+)/i.exec(head)?.[1];
-  const given = location && URL.canParse(location, asked.href) ? new URL(location, asked) : undefined;
+  const given = location && URL.parse(location, asked.href);
   // The address is shown to the user and opened in a browser, so nothing but a web page will do.
   const page = given && /^https?:$/.test(given.protocol) && given.href.length <= MAX_URL_LENGTH ? given : undefined;
   const redirected = status >= 300 && status < 400;

@@ -93,5 +93,5 @@ function managedNotice(problem: string): Notice {
 
 /** The rest of an address may hold a password or a token. */
 function siteOf(url: string | undefined): string | undefined {
-  return url !== undefined && URL.canParse(url) ? new URL(url).origin : undefined;
+  return URL.parse(url ?? '')?.origin;
 }

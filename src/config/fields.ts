@@ -37,7 +37,7 @@ export const listenAddress = parsedText('an address and port such as 127.0.0.1:1
   parseEndpoint(text) ? text : undefined,
 );
 export const httpUrl = parsedText('an http:// or https:// address', (text) =>
-  URL.canParse(text) && /^https?:$/.test(new URL(text).protocol) ? text : undefined,
+  /^https?:$/.test(URL.parse(text)?.protocol ?? '') ? text : undefined,
 );
 
 const SIZE = 'a number of bytes, or a size such as "500 MB" or "1.5 GB"';
@@ -87,8 +87,8 @@ export function isLoopback(address: string): boolean {
 
 /** Lower case, in its ASCII form, without a final dot. */
 function canonicalDomain(text: string): string | undefined {
-  if (!/^[\p{L}\p{M}\p{N}_.-]+$/u.test(text) || !URL.canParse(`http://${text}`)) return undefined;
-  const name = new URL(`http://${text}`).hostname.replace(/\.$/, '');
+  if (!/^[\p{L}\p{M}\p{N}_.-]+$/u.test(text)) return undefined;
+  const name = URL.parse(`http://${text}`)?.hostname.replace(/\.$/, '') ?? '';
   const wellFormed = name.length <= 253 && name.split('.').every((label) => /^[a-z0-9_-]{1,63}$/.test(label));
   // URL reads "10.1" as an address.
   return wellFormed && !ipaddr.isValid(name) ? name : undefined;

@@ -40,8 +40,8 @@ const MAX_NAME_LENGTH = 253;
 export function canonicalHost(written: string): string | undefined {
   const address = canonicalAddress(written.replace(/^\[(.*)\]$/, '$1'));
   if (address !== undefined) return address;
-  if (!/^[\p{L}\p{M}\p{N}_.-]+$/u.test(written) || !URL.canParse(`http://${written}`)) return undefined;
+  if (!/^[\p{L}\p{M}\p{N}_.-]+$/u.test(written)) return undefined;
   // URL encodes international names, and reads the forms of IPv4 that resolvers do, such as 0x7f.1.
-  const name = new URL(`http://${written}`).hostname.replace(/\.$/, '');
+  const name = URL.parse(`http://${written}`)?.hostname.replace(/\.$/, '') ?? '';
   return name.length <= MAX_NAME_LENGTH && !name.split('.').includes('') ? name : undefined;
 }

@@ -86,6 +86,13 @@ describe('captive portals', () => {
     expect(loginPage(head, asked, expectsNoContent)?.href).toBe(page);
   });
 
+  // Once optimised, URL.canParse accepts these bytes in Node 20 and 22, and the constructor does not.
+  test('an address that is sound only as UTF-8 is no login page, however often it comes', () => {
+    const head = 'HTTP/1.1 302 Found\r\nLocation: https:\xdc\x96';
+    const pages = new Set(Array.from({ length: 100_000 }, () => loginPage(head, asked, false)));
+    expect([...pages]).toEqual([undefined]);
+  });
+
   test('no response throws, or yields anything but a web page', () => {
     const location = fc.oneof(fc.string({ unit: 'binary-ascii' }), fc.webUrl());
     fc.assert(

@@ -155,3 +155,9 @@ test('no damaged handshake throws or names an unfit destination', () => {
     { numRuns: 1000 },
   );
 });
+
+// Once optimised, URL.canParse misreads Latin-1 in Node 20 and 22. A name must be short to take that path.
+test('an international name is still a host after many others', () => {
+  const hosts = new Set(Array.from({ length: 100_000 }, (_, at) => canonicalHost(at % 10 ? 'a.de' : 'ü.de')));
+  expect([...hosts]).toEqual(['xn--tda.de', 'a.de']);
+});
