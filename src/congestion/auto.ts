@@ -34,6 +34,8 @@ const DOUBT_ROUNDS = 5;
 const OWN_QUEUE_ROUNDS = 2;
 const DRAIN_ROUNDS = 2;
 const MAX_DRAIN_ROUNDS = 6;
+/** A coupled subflow this many times as fast is not slowed for our measurement: it would lose more than we carry. */
+const MAX_DRAINED_PEER = 8;
 /** A drain that leaves the ensemble this much of its rate has not yet taken hold. */
 const UNDRAINED_RATE = 0.75;
 /** Flows that share a queue make this much jitter for each other, as a part of the target. */
@@ -175,7 +177,9 @@ class Auto extends ModelController {
       // A sender with little to say has no queue of its own to drain.
       if (lastRound.appLimited) model.forgetMinRtt();
       else if (sample.now - ensemble.drainAt > DOUBT_ROUNDS * sample.smoothedRtt) {
-        for (const peer of this.member.peers) peer.ensemble.drainAt = sample.now;
+        for (const peer of this.member.peers) {
+          if (peer.model.rate <= MAX_DRAINED_PEER * model.rate) peer.ensemble.drainAt = sample.now;
+        }
       }
     } else if (this.state === 'probe') {
       const spent = this.roundsInState >= 2 && model.rate < this.probedRate * PROBE_GROWTH;

@@ -23,3 +23,8 @@ test.each([
   expect(ofBest).toBeGreaterThan(1);
   expect(bonded).toBeGreaterThan(0.95 * Number(row[SWEEP_HEAD.indexOf('Bonded')]));
 });
+
+// Their delays rise together, so for a while the two are taken to share a bottleneck.
+test('a slow link that slows further does not make one a hundred times as fast pause', () => {
+  expect(runScenario(drawScenario(108), 'down').ofBest).toBeGreaterThan(0.95);
+});
