@@ -1,7 +1,7 @@
 // Kinds of value that the agent's and the converter's settings share. Each accepts its own output again.
 import ipaddr from 'ipaddr.js';
 import { z } from 'zod';
-import { canonicalAddress, type Endpoint } from '../packet/address.ts';
+import { canonicalAddress, canonicalName, type Endpoint } from '../packet/address.ts';
 
 /** The error option of a schema, worded to be followed by what was found. */
 export function expected(what: string): { error: string } {
@@ -85,11 +85,9 @@ export function isLoopback(address: string): boolean {
   return ipaddr.process(address).range() === 'loopback';
 }
 
-/** Lower case, in its ASCII form, without a final dot. */
 function canonicalDomain(text: string): string | undefined {
-  if (!/^[\p{L}\p{M}\p{N}_.-]+$/u.test(text)) return undefined;
-  const name = URL.parse(`http://${text}`)?.hostname.replace(/\.$/, '') ?? '';
-  const wellFormed = name.length <= 253 && name.split('.').every((label) => /^[a-z0-9_-]{1,63}$/.test(label));
+  const name = canonicalName(text) ?? '';
+  const wellFormed = name.split('.').every((label) => /^[a-z0-9_-]{1,63}$/.test(label));
   // URL reads "10.1" as an address.
   return wellFormed && !ipaddr.isValid(name) ? name : undefined;
 }

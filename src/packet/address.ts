@@ -20,6 +20,16 @@ export function canonicalAddress(text: string): string | undefined {
   return address.isIPv4MappedAddress() ? address.toIPv4Address().toString() : new ipaddr.IPv6(address.parts).toString();
 }
 
+const MAX_NAME_LENGTH = 253;
+
+/** The one spelling of a host's name: lower case, in its ASCII form, without a final dot. Undefined if it is no name. */
+export function canonicalName(text: string): string | undefined {
+  if (!/^[\p{L}\p{M}\p{N}_.-]+$/u.test(text)) return undefined;
+  // URL encodes international names, and reads the forms of IPv4 that resolvers do, such as 0x7f.1.
+  const name = URL.parse(`http://${text}`)?.hostname.replace(/\.$/, '') ?? '';
+  return name.length <= MAX_NAME_LENGTH && !name.split('.').includes('') ? name : undefined;
+}
+
 export function formatEndpoint({ address, port }: Endpoint): string {
   return familyOf(address) === 6 ? `[${address}]:${port}` : `${address}:${port}`;
 }

@@ -1,5 +1,5 @@
 // What the three proxy protocols share. Each is a generator that does no I/O: it asks for bytes and yields replies.
-import { canonicalAddress, type Endpoint } from '../packet/address.ts';
+import { canonicalAddress, canonicalName, type Endpoint } from '../packet/address.ts';
 import type { Credentials, Destination, DialFailure } from './api.ts';
 
 /** A count of bytes to read; bytes to read up to and including a delimiter; or bytes to send. */
@@ -34,14 +34,7 @@ export function refuse(reason: RefusalReason, reply: Uint8Array = new Uint8Array
   return { kind: 'refuse', reason, reply };
 }
 
-const MAX_NAME_LENGTH = 253;
-
 /** One spelling for each host, so that no other spelling slips past a rule. Undefined if it is no host. */
 export function canonicalHost(written: string): string | undefined {
-  const address = canonicalAddress(written.replace(/^\[(.*)\]$/, '$1'));
-  if (address !== undefined) return address;
-  if (!/^[\p{L}\p{M}\p{N}_.-]+$/u.test(written)) return undefined;
-  // URL encodes international names, and reads the forms of IPv4 that resolvers do, such as 0x7f.1.
-  const name = URL.parse(`http://${written}`)?.hostname.replace(/\.$/, '') ?? '';
-  return name.length <= MAX_NAME_LENGTH && !name.split('.').includes('') ? name : undefined;
+  return canonicalAddress(written.replace(/^\[(.*)\]$/, '$1')) ?? canonicalName(written);
 }
