@@ -1,13 +1,11 @@
 // What the scheduler, the default congestion control and the buffers promise, on virtual time.
 import { describe, expect, test } from 'vitest';
 import { ALGORITHMS } from '../../src/congestion/algorithms.ts';
-import { goodputs, startFlow, transferTime } from '../bench/simulated/flows.ts';
+import { goodputs, PAYLOAD, startFlow, transferTime } from '../bench/simulated/flows.ts';
 import { addStalls } from '../bench/simulated/stalls.ts';
 import { jitter, overUnsteadyLink, wanderingDelay } from '../bench/simulated/unsteady.ts';
 import { laptopTopology, type Network, simulate, type Topology, type TopologyOptions } from './network/index.ts';
 
-/** The payload's part of a full packet. */
-const PAYLOAD = 1420 / 1500;
 const CAFE = {
   wifi: { rate: 6, delayMs: 15, queueMs: 40, loss: 0.009 },
   cell: { rate: 8, delayMs: 30, queueMs: 800 },

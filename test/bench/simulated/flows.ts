@@ -3,6 +3,9 @@ import type { ConnectionOptions } from '../../../src/mptcp/options.ts';
 import { type Network, type SimulatedLink, Traffic } from '../../simulation/network/index.ts';
 import { megabits } from '../statistics.ts';
 
+/** The payload's part of a full packet. */
+export const PAYLOAD = 1420 / 1500;
+
 export type Way = 'down' | 'up';
 
 export interface FlowOptions extends ConnectionOptions {

@@ -2,10 +2,8 @@
 import type { CongestionAlgorithm } from '../../../src/congestion/controller.ts';
 import type { Pipe } from '../../../src/transport/emulated-pipe.ts';
 import { laptopTopology, type Network, simulate } from '../../simulation/network/index.ts';
-import { goodputs, startFlow } from './flows.ts';
+import { goodputs, PAYLOAD, startFlow } from './flows.ts';
 
-/** The payload's part of a full packet. */
-const PAYLOAD = 1420 / 1500;
 const STEP_MS = 2;
 
 export type Unsteadiness = (network: Network, down: Pipe) => void;
