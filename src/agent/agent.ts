@@ -5,10 +5,10 @@ import type { ManagementClient } from '../management/api.ts';
 import type { Agent, AgentOptions } from './api.ts';
 import { Engine } from './engine.ts';
 import { startEnrolment } from './enrolment.ts';
-import { FrontDoor } from './front-door.ts';
-import { Incoming } from './incoming.ts';
-import { StatusReporter } from './status.ts';
-import { usageStore } from './usage.ts';
+import { ProxyListener } from './ingress/proxy-listener.ts';
+import { Incoming } from './ingress/incoming.ts';
+import { StatusReporter } from './diagnostics/status.ts';
+import { usageStore } from './links/usage.ts';
 
 /** If it rejects, it has undone whatever it had started. */
 export async function startAgent(options: AgentOptions): Promise<Agent> {
@@ -24,7 +24,7 @@ export async function startAgent(options: AgentOptions): Promise<Agent> {
 
 class RunningAgent implements Agent {
   private readonly engine: Engine;
-  private readonly frontDoor: FrontDoor;
+  private readonly proxy: ProxyListener;
   private readonly incoming: Incoming;
   private readonly reporter: StatusReporter;
   private management: ManagementClient | undefined;
@@ -40,12 +40,12 @@ class RunningAgent implements Agent {
       this.engine.links.transports.retryTun();
       return this.engine.applySettings();
     },
-    doctor: async () => (await import('./doctor.ts')).diagnose(this.engine),
+    doctor: async () => (await import('./diagnostics/doctor.ts')).diagnose(this.engine),
     speedTest: async ({ seconds }) => {
       if (this.testingSpeed) throw new ControlError('failed', 'A speed test is running already.');
       this.testingSpeed = true;
       try {
-        return await (await import('./speed-test.ts')).speedTest(this.engine, seconds);
+        return await (await import('./diagnostics/speed-test.ts')).speedTest(this.engine, seconds);
       } finally {
         this.testingSpeed = false;
       }
@@ -66,13 +66,13 @@ class RunningAgent implements Agent {
       settings: () => settings.current,
       date: Date.now,
     });
-    this.frontDoor = new FrontDoor(this.engine);
+    this.proxy = new ProxyListener(this.engine);
     this.incoming = new Incoming(this.engine);
     this.reporter = new StatusReporter(this.engine);
   }
 
   async start(): Promise<void> {
-    const { engine, frontDoor, incoming } = this;
+    const { engine, proxy, incoming } = this;
     const { settings, stateDirectory, trial } = this.options;
     await engine.start();
     // Before the settings are applied, so that a stored policy is among them.
@@ -85,23 +85,23 @@ class RunningAgent implements Agent {
     this.stopFollowingSettings = settings.onChange(({ mode }, previous) => {
       if (mode !== previous.mode) engine.context.events.add('info', 'settings', `The mode is now ${mode}.`);
       void engine.applySettings();
-      void frontDoor.update();
+      void proxy.update();
     });
     await engine.applySettings();
-    await frontDoor.start();
-    engine.context.events.add('info', 'agent', `Plait has started. Its proxy is at ${frontDoor.status.address}.`);
+    await proxy.start();
+    engine.context.events.add('info', 'agent', `Plait has started. Its proxy is at ${proxy.status.address}.`);
   }
 
   async close(): Promise<void> {
     this.stopFollowingSettings?.();
     this.incoming.close();
-    const results = await Promise.allSettled([this.frontDoor.close(), this.management?.close()]);
+    const results = await Promise.allSettled([this.proxy.close(), this.management?.close()]);
     await this.engine.close();
     for (const result of results) if (result.status === 'rejected') throw result.reason;
   }
 
   private status(withConnections: boolean): Status {
-    const { frontDoor } = this;
+    const { proxy } = this;
     const status = this.reporter.report(withConnections);
     const enrolment = this.management?.status;
     const enrolmentNotices = (enrolment?.notices ?? []).map((text): Notice => ({
@@ -111,12 +111,12 @@ class RunningAgent implements Agent {
     }));
     return {
       ...status,
-      proxy: frontDoor.status,
+      proxy: proxy.status,
       incoming: this.incoming.status,
       locked: this.options.settings.locked(),
       enrolment,
-      notices: [...frontDoor.notices, ...status.notices, ...enrolmentNotices],
-      counters: { ...status.counters, ...frontDoor.counters },
+      notices: [...proxy.notices, ...status.notices, ...enrolmentNotices],
+      counters: { ...status.counters, ...proxy.counters },
     };
   }
 

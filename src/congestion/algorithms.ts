@@ -1,4 +1,4 @@
-import { auto } from './auto.ts';
+import { auto } from './auto/auto.ts';
 import { Balia } from './balia.ts';
 import { bbr } from './bbr.ts';
 import type { CongestionAlgorithm } from './controller.ts';

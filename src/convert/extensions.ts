@@ -1,7 +1,7 @@
 // How a Plait agent and a Plait converter agree on the experimental extensions: one private-use TLV each way, with a
 // bit for each. The request's asks and may hold the client's key, and the reply's says which have started.
 import { EXTENSION_NAMES, type ExtensionName, type ExtensionTerms } from '../mptcp/extensions/terms.ts';
-import { KEY_LENGTH } from '../mptcp/keys.ts';
+import { KEY_LENGTH } from '../mptcp/handshake/keys.ts';
 import type { Stream } from '../mptcp/stream.ts';
 import { copyOf, NO_BYTES } from '../packet/bytes.ts';
 import type { Extensions } from './message.ts';

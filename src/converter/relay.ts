@@ -21,7 +21,7 @@ import type { DestinationPolicy } from './destinations.ts';
 import type { Client, Dial, Dialer, DialRequest, Server } from './dialer.ts';
 import { preferencesNegotiator } from './preferences.ts';
 import { type Lease, Quotas } from './quotas.ts';
-import { Reception, type Request } from './reception.ts';
+import { Admission, type Request } from './admission.ts';
 import { speedTest } from './speed-test.ts';
 
 /** How long a server has to answer. */
@@ -89,7 +89,7 @@ export class Relay {
   readonly #sessions = new Set<Session>();
   readonly #listeners: Listener[] = [];
   readonly #options: RelayOptions;
-  readonly #reception: Reception;
+  readonly #admission: Admission;
   readonly #negotiators: readonly Negotiator[];
   #policy: RelayPolicy;
   #onDrained: (() => void) | undefined;
@@ -99,7 +99,7 @@ export class Relay {
     this.#policy = options;
     this.#negotiators = [preferencesNegotiator(), ...(options.negotiators ?? [])];
     this.quotas = new Quotas(options.limits ?? DEFAULT_LIMITS, () => options.stack.now());
-    this.#reception = new Reception({
+    this.#admission = new Admission({
       stack: options.stack,
       quotas: this.quotas,
       counters: this.counters,
@@ -122,8 +122,8 @@ export class Relay {
       ...options,
       address,
       port,
-      screen: (syn) => this.#reception.screen(syn),
-      onConnection: (stream) => this.#reception.receive(stream),
+      screen: (syn) => this.#admission.screen(syn),
+      onConnection: (stream) => this.#admission.receive(stream),
     });
     this.#listeners.push(listener);
   }
@@ -156,19 +156,19 @@ export class Relay {
 
   #serve(request: Request): void {
     const { stream, message, client, proven } = request;
-    if (this.draining) return this.#reception.refuse(request, RESOURCE_EXCEEDED);
+    if (this.draining) return this.#admission.refuse(request, RESOURCE_EXCEEDED);
     const negotiated = this.#negotiators.map((negotiate) => negotiate(request));
     const onEnd = callingAll(negotiated.map((each) => each?.onEnd));
     const refuse = (error: ConvertError): void => {
       onEnd();
-      this.#reception.refuse(request, error);
+      this.#admission.refuse(request, error);
     };
     const objection = negotiated.find((each) => each?.error)?.error;
     if (objection) return refuse(objection);
     const supportedExtensions = message.info && SUPPORTED_OPTIONS;
     const extensions = new Map<number, Uint8Array>();
     for (const each of negotiated) if (each?.reply) extensions.set(...each.reply);
-    if (!message.connect) return this.#reception.replyAndClose(request, { supportedExtensions, extensions });
+    if (!message.connect) return this.#admission.replyAndClose(request, { supportedExtensions, extensions });
 
     const { peer: destination, options } = message.connect;
     const dial = this.#dialerFor(destination);
@@ -191,7 +191,7 @@ export class Relay {
           // Each of these cost a request, which is limited already; and a client must learn that a port is closed.
           const error = dialError(failure, destination);
           this.counters[errorCounter(error.code)]++;
-          this.#reception.replyAndClose(request, { error });
+          this.#admission.replyAndClose(request, { error });
         },
       },
     );

@@ -7,7 +7,7 @@ import { issueConverterCertificate } from './certificates.ts';
 import { generateSigningKey, generateTlsKey } from './keys.ts';
 import { addressesSchema } from './messages.ts';
 import { policyNumberSchema, type SignedPolicy, signedPolicySchema } from './policy.ts';
-import { Shelf } from './shelf.ts';
+import { RecordStore } from './record-store.ts';
 
 const keysSchema = z.object({
   converterKey: z.base64(),
@@ -42,28 +42,28 @@ export type Report = z.infer<typeof reportSchema>;
 
 /** Policies go by their number, and all else by the device's id. */
 export class Registry {
-  readonly invitations: Shelf<InvitationRecord>;
+  readonly invitations: RecordStore<InvitationRecord>;
   /** Creating a device's record is what uses its invitation up. */
-  readonly devices: Shelf<DeviceRecord>;
+  readonly devices: RecordStore<DeviceRecord>;
   /** Apart from the device's record, so that no renewal can write over a revocation. */
-  readonly revocations: Shelf<Revocation>;
-  readonly reports: Shelf<Report>;
-  readonly policies: Shelf<SignedPolicy>;
-  private readonly keyShelf: Shelf<ConverterKeys>;
-  private readonly addressShelf: Shelf<PublicAddresses>;
+  readonly revocations: RecordStore<Revocation>;
+  readonly reports: RecordStore<Report>;
+  readonly policies: RecordStore<SignedPolicy>;
+  private readonly keyShelf: RecordStore<ConverterKeys>;
+  private readonly addressShelf: RecordStore<PublicAddresses>;
 
   /** `location` is the directory as messages name it. */
   constructor(
     directory: string,
     readonly location = directory,
   ) {
-    this.invitations = new Shelf(join(directory, 'invitations'), invitationSchema);
-    this.devices = new Shelf(join(directory, 'devices'), deviceSchema);
-    this.revocations = new Shelf(join(directory, 'revocations'), revocationSchema);
-    this.reports = new Shelf(join(directory, 'reports'), reportSchema);
-    this.policies = new Shelf(join(directory, 'policies'), signedPolicySchema);
-    this.keyShelf = new Shelf(directory, keysSchema);
-    this.addressShelf = new Shelf<PublicAddresses>(directory, addressesSchema);
+    this.invitations = new RecordStore(join(directory, 'invitations'), invitationSchema);
+    this.devices = new RecordStore(join(directory, 'devices'), deviceSchema);
+    this.revocations = new RecordStore(join(directory, 'revocations'), revocationSchema);
+    this.reports = new RecordStore(join(directory, 'reports'), reportSchema);
+    this.policies = new RecordStore(join(directory, 'policies'), signedPolicySchema);
+    this.keyShelf = new RecordStore(directory, keysSchema);
+    this.addressShelf = new RecordStore<PublicAddresses>(directory, addressesSchema);
   }
 
   /** Makes the keys if there are none, and records where devices find the converter. */

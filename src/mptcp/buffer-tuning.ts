@@ -1,6 +1,6 @@
 // How large a connection's buffers may be. They are only limits: memory is taken as bytes arrive.
 import type { PagePool } from '../tcp/paged-buffer.ts';
-import { baseRttOf, rateOf } from './forecast.ts';
+import { baseRttOf, rateOf } from './send/forecast.ts';
 import type { Subflow } from './subflow.ts';
 
 /** What every connection keeps, even when the stack's budget is spent. */

@@ -1,7 +1,7 @@
 import { encodeMptcpOption, ResetReason } from '../packet/mptcp-option.ts';
 import type { TcpFailure, Timer } from '../tcp/environment.ts';
 import type { Connection } from './connection.ts';
-import { callRoll } from './roll-call.ts';
+import { callRoll } from './paths/peer-restart-probe.ts';
 import type { Failure } from './stream.ts';
 import type { Subflow } from './subflow.ts';
 

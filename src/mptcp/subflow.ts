@@ -9,10 +9,10 @@ import type { PagedBuffer } from '../tcp/paged-buffer.ts';
 import type { Range } from '../tcp/range-set.ts';
 import { Tcb } from '../tcp/tcb.ts';
 import type { Connection } from './connection.ts';
-import { Inbound } from './inbound.ts';
-import { readOptions, readResetOptions } from './incoming-options.ts';
-import { Join } from './join.ts';
-import { Outbound } from './outbound.ts';
+import { Inbound } from './receive/received-mappings.ts';
+import { readOptions, readResetOptions } from './receive/incoming-options.ts';
+import { Join } from './handshake/join.ts';
+import { Outbound } from './send/sent-mappings.ts';
 import type { Interference, SubflowStats } from './stream.ts';
 
 export const MAX_SUBFLOWS = 8;

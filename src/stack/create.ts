@@ -1,4 +1,4 @@
-import { dial } from '../mptcp/open.ts';
+import { dial } from '../mptcp/handshake/create.ts';
 import type { ConnectOptions } from '../mptcp/options.ts';
 import type { Stream } from '../mptcp/stream.ts';
 import type { Link } from '../tcp/link.ts';

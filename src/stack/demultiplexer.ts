@@ -1,5 +1,5 @@
-import { sameSecret, tokenOf } from '../mptcp/keys.ts';
-import { receiveJoin } from '../mptcp/open.ts';
+import { sameSecret, tokenOf } from '../mptcp/handshake/keys.ts';
+import { receiveJoin } from '../mptcp/handshake/create.ts';
 import { MAX_SUBFLOWS } from '../mptcp/subflow.ts';
 import { isUnicast, sameEndpoint } from '../packet/address.ts';
 import { PROTOCOL_TCP } from '../packet/burst.ts';

@@ -1,6 +1,6 @@
 import type { Connection } from '../mptcp/connection.ts';
-import { sameSecret } from '../mptcp/keys.ts';
-import { receiveSyn, resume } from '../mptcp/open.ts';
+import { sameSecret } from '../mptcp/handshake/keys.ts';
+import { receiveSyn, resume } from '../mptcp/handshake/create.ts';
 import { CapableFlag } from '../packet/mptcp-option.ts';
 import { OptionKind } from '../packet/option-kind.ts';
 import type { Segment } from '../packet/segment.ts';

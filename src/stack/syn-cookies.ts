@@ -1,7 +1,7 @@
 import type { Environment } from '../mptcp/environment.ts';
-import { deriveKey, KEY_LENGTH, type Version } from '../mptcp/keys.ts';
-import type { RecoveredHandshake } from '../mptcp/open.ts';
-import { acceptableVersion, capableFlags } from '../mptcp/opening.ts';
+import { deriveKey, KEY_LENGTH, type Version } from '../mptcp/handshake/keys.ts';
+import type { RecoveredHandshake } from '../mptcp/handshake/create.ts';
+import { acceptableVersion, capableFlags } from '../mptcp/handshake/mp-capable.ts';
 import type { ConnectionOptions } from '../mptcp/options.ts';
 import { familyOf } from '../packet/address.ts';
 import { CapableFlag, encodeMptcpOption } from '../packet/mptcp-option.ts';

@@ -2,7 +2,7 @@
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import type { AgentNetwork } from '../agent/api.ts';
-import { systemNames } from '../agent/system-names.ts';
+import { systemNames } from '../agent/dns/system-names.ts';
 import type { Host } from '../host/host.ts';
 import { connectSocket } from '../host/portable/connect.ts';
 import type { Endpoint } from '../packet/address.ts';

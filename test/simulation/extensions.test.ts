@@ -7,7 +7,7 @@ import {
   offerExtensions,
 } from '../../src/convert/extensions.ts';
 import { EXTENSION_NAMES, type ExtensionName } from '../../src/mptcp/extensions/terms.ts';
-import { deriveKey, sign } from '../../src/mptcp/keys.ts';
+import { deriveKey, sign } from '../../src/mptcp/handshake/keys.ts';
 import type { Stream } from '../../src/mptcp/stream.ts';
 import { headerTemplate } from '../../src/packet/segment-writer.ts';
 import { drop, middlebox, stripOption, when } from './faults/middleboxes.ts';

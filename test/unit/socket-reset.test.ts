@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import { type AddressInfo, connect, createServer, type Socket } from 'node:net';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { joinSockets } from '../../src/agent/join-sockets.ts';
+import { joinSockets } from '../../src/agent/ingress/join-sockets.ts';
 import type { Stream } from '../../src/mptcp/stream.ts';
 import { bridge } from '../../src/stack/bridge.ts';
 import { endedByReset } from '../../src/stack/socket-end.ts';

@@ -5,7 +5,7 @@ import type { SegmentWriter } from '../../packet/segment-writer.ts';
 import type { Timer } from '../../tcp/environment.ts';
 import type { Connection } from '../connection.ts';
 import { DataSpace } from '../data-space.ts';
-import type { MappedStream } from '../inbound.ts';
+import type { MappedStream } from '../receive/received-mappings.ts';
 import type { Subflow } from '../subflow.ts';
 
 export const ControlType = { keySelect: 1, signal: 2, bottlenecks: 3 } as const;

@@ -1,7 +1,7 @@
 import { createECDH, type ECDH, hash } from 'node:crypto';
 import { u16 } from '../../packet/bytes.ts';
 import type { Connection } from '../connection.ts';
-import { sameSecret } from '../keys.ts';
+import { sameSecret } from '../handshake/keys.ts';
 import { type ControlStream, ControlType } from './control-stream.ts';
 
 /** Bits 1 and 3 of the draft's mask: the application's TLS key, and an unauthenticated exchange as in tcpcrypt. */

@@ -1,7 +1,7 @@
 import { addressBytes } from '../../packet/address.ts';
 import { type AddressTrust, encodeMptcpOption } from '../../packet/mptcp-option.ts';
 import type { Connection } from '../connection.ts';
-import { type Key, sameSecret, sign } from '../keys.ts';
+import { type Key, sameSecret, sign } from '../handshake/keys.ts';
 import type { Subflow } from '../subflow.ts';
 
 /**

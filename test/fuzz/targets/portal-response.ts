@@ -1,4 +1,4 @@
-import { loginPage } from '../../../src/agent/portal.ts';
+import { loginPage } from '../../../src/agent/dial/portal.ts';
 
 const ASKED = new URL('http://192.0.2.1/');
 

@@ -1,10 +1,10 @@
 // The agent's engine on a simulated laptop, with a converter and a server. Applications come in through capture.
 import type { Socket } from 'node:net';
 import type { AgentNetwork, NameServers, ServiceRecord } from '../../../src/agent/api.ts';
-import { discard } from '../../../src/agent/direct.ts';
+import { discard } from '../../../src/agent/dial/direct.ts';
 import { Engine } from '../../../src/agent/engine.ts';
-import { StatusReporter } from '../../../src/agent/status.ts';
-import type { UsageStore } from '../../../src/agent/usage.ts';
+import { StatusReporter } from '../../../src/agent/diagnostics/status.ts';
+import type { UsageStore } from '../../../src/agent/links/usage.ts';
 import { type Settings, type SettingsInput, settingsSchema } from '../../../src/config/settings.ts';
 import { OPEN_ACCESS } from '../../../src/converter/access.ts';
 import { ANY_DESTINATION } from '../../../src/converter/destinations.ts';

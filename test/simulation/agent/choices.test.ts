@@ -1,6 +1,6 @@
 import { describe, expect, test, vi } from 'vitest';
-import { diagnose } from '../../../src/agent/doctor.ts';
-import { speedTest } from '../../../src/agent/speed-test.ts';
+import { diagnose } from '../../../src/agent/diagnostics/doctor.ts';
+import { speedTest } from '../../../src/agent/diagnostics/speed-test.ts';
 import { PORTS, SERVER, withBench } from './bench.ts';
 
 const DAY_MS = 86_400_000;

@@ -3,7 +3,7 @@ import { AddressCookies } from '../../../src/convert/cookie.ts';
 import { encodeMessage } from '../../../src/convert/message.ts';
 import { accessPolicy } from '../../../src/converter/access.ts';
 import { ANY_DESTINATION } from '../../../src/converter/destinations.ts';
-import { REQUEST_TIMEOUT_MS } from '../../../src/converter/reception.ts';
+import { REQUEST_TIMEOUT_MS } from '../../../src/converter/admission.ts';
 import { Traffic } from '../network/index.ts';
 import { connectMessage, deviceClient, DEVICES, FIN, onBench, RST, SERVER, SILENT } from './bench.ts';
 

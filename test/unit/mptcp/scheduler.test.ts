@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { earliestArrival } from '../../../src/mptcp/scheduler.ts';
+import { earliestArrival } from '../../../src/mptcp/send/scheduler.ts';
 import type { Subflow } from '../../../src/mptcp/subflow.ts';
 
 /** An idle subflow, as far as the scheduler looks. */

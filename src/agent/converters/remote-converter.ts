@@ -1,0 +1,206 @@
+// One converter as the agent knows it. Comparing how it answers on each link is also how dead links are found.
+import { randomFillSync } from 'node:crypto';
+import { LRUCache } from 'lru-cache';
+import type { ConverterStatus } from '../../control/status.ts';
+import { ConvertClient } from '../../convert/client.ts';
+import type { Stream } from '../../mptcp/stream.ts';
+import { type Endpoint, sameEndpoint } from '../../packet/address.ts';
+import type { Link, Path } from '../../tcp/link.ts';
+import type { Context } from '../context.ts';
+import type { Paths } from './exchange.ts';
+import type { Links } from '../links/links.ts';
+import { Reach, type ReachOwner } from './reachability.ts';
+import type { Uplink } from '../links/uplink.ts';
+import { type Approach, NATIVE, UDP } from './dial-modes.ts';
+
+/** Networks whose ways are remembered. */
+const MAX_NETWORKS = 256;
+
+/** An enrolled device's credentials for its converter. */
+export interface Credentials {
+  readonly device: { readonly exportedSecret: Uint8Array } | undefined;
+  makeCookie(request: Uint8Array): Uint8Array | undefined;
+  cookieRefused(): void;
+  mayHaveRestarted(): void;
+}
+
+export class Converter implements ReachOwner {
+  readonly client: ConvertClient;
+  endpoints: readonly Endpoint[] = [];
+  credentials: Credentials | undefined;
+  /** Dials under way, which want to know of any change. */
+  readonly watchers = new Set<() => void>();
+  openConnections = 0;
+  /** Says which required extensions the last connection could not get. */
+  lacking: string | undefined;
+  private readonly networks = new LRUCache<string, Reach>({ max: MAX_NETWORKS, dispose: (reach) => reach.stop() });
+  private current: readonly Reach[] = [];
+  private currentFor: readonly Uplink[] | undefined;
+  private reported: ConverterStatus['state'] = 'unknown';
+
+  /** `onUnreachable` is told of each link on which a survey found nothing. */
+  constructor(
+    private readonly context: Context,
+    private readonly links: Links,
+    readonly name: string,
+    private readonly onUnreachable: (link: Uplink, converter: Converter) => void,
+  ) {
+    this.client = new ConvertClient({
+      now: () => context.stack.now(),
+      fillRandom: (bytes) => void randomFillSync(bytes),
+      redundant: () => context.settings().mode === 'redundant',
+      deviceCookie: (binding) => this.credentials?.makeCookie(binding()),
+    });
+  }
+
+  /** One for each usable link, in the links' order. */
+  get reaches(): readonly Reach[] {
+    const { usable } = this.links;
+    if (usable === this.currentFor) return this.current;
+    const reaches = usable.map((link) => this.remembered(link));
+    for (const reach of this.current) if (!reaches.includes(reach)) reach.stop();
+    this.currentFor = usable;
+    return (this.current = reaches);
+  }
+
+  get available(): boolean {
+    return this.client.backOffMs === 0 && this.reaches.some((reach) => reach.viable);
+  }
+
+  get state(): ConverterStatus['state'] {
+    if (this.reaches.length === 0) return 'unknown';
+    if (!this.available) return 'down';
+    return this.reaches.some(({ viable, heardAt }) => viable && heardAt > -Infinity) ? 'up' : 'unknown';
+  }
+
+  /** Why it is down, as a sentence. */
+  get problem(): string | undefined {
+    const { reaches, name } = this;
+    if (this.state !== 'down') return undefined;
+    if (this.client.backOffMs > 0) {
+      return `${name} has asked for a pause of ${Math.ceil(this.client.backOffMs / 1000)} s.`;
+    }
+    if (this.endpoints.length === 0) return `${name} has no address in the DNS.`;
+    if (reaches.some(({ state }) => state === 'denied')) return `${name} does not serve this laptop.`;
+    if (reaches.some(({ refused }) => refused)) return `${name} refuses connections: no converter runs there.`;
+    if (reaches.some(({ obstacles }) => obstacles.length > 0)) return `The network interferes with ${name}.`;
+    return reaches.some(({ approach }) => approach) ? `${name} does not answer.` : `No link has a path to ${name}.`;
+  }
+
+  /** Every active link works but cannot use this converter, so that only a backup's data could be spent on it. */
+  get needsBackup(): boolean {
+    return this.reaches.every(({ link, viable, state, lostAt }) => {
+      if (link.role !== 'active') return true;
+      return !viable && link.healthy && (state !== 'unreachable' || link.directHeardAt > lostAt);
+    });
+  }
+
+  readonly reachOn = (name: string): Reach | undefined => this.reaches.find(({ link }) => link.name === name);
+
+  setEndpoints(endpoints: readonly Endpoint[]): void {
+    const former = this.endpoints;
+    this.endpoints = endpoints.map((endpoint) => former.find((known) => sameEndpoint(known, endpoint)) ?? endpoint);
+    if (this.endpoints.some((endpoint) => !former.includes(endpoint))) this.forgetHealth();
+  }
+
+  forgetHealth(): void {
+    for (const reach of this.reaches) reach.forgetHealth();
+  }
+
+  refresh(): void {
+    for (const reach of this.reaches) reach.refresh();
+  }
+
+  noteLacking(extensions: readonly string[]): string | undefined {
+    const names = extensions.map((name) => `"${name}"`).join(', ');
+    const text = names ? `The settings require ${names}, which could not be agreed with ${this.name}.` : undefined;
+    if (text && text !== this.lacking) this.context.events.add('warning', 'converter', text);
+    return (this.lacking = text);
+  }
+
+  /** The converter schedules downloads, and any request tells it the mode for all of our connections. */
+  announceMode(): void {
+    const reach =
+      this.openConnections > 0 && this.client.isPlait ? this.reaches.find(({ viable }) => viable) : undefined;
+    reach?.stop();
+    reach?.check();
+  }
+
+  /** Tells the dials under way that the links have changed. */
+  notify(): void {
+    for (const watcher of this.watchers) watcher();
+    const { state } = this;
+    if (state === this.reported || state === 'unknown') return;
+    const { events } = this.context;
+    if (state === 'down') events.add('warning', 'converter', this.problem!);
+    else events.add('info', 'converter', `The converter ${this.name} answers.`);
+    if (this.reported === 'down') this.credentials?.mayHaveRestarted();
+    this.reported = state;
+  }
+
+  stop(): void {
+    for (const reach of this.current) reach.stop();
+  }
+
+  onReachChange(reach: Reach, wayChanged: boolean): void {
+    const { link, state } = reach;
+    if (wayChanged) this.context.stack.pathsChanged();
+    if (state === 'denied') this.credentials?.cookieRefused();
+    if (state === 'unreachable') this.onUnreachable(link, this);
+    if (state === 'working' || state === 'denied') this.links.noteAnswer(link);
+    this.findStalledLinks();
+    this.notify();
+  }
+
+  /** For one connection that starts with `first`: its paths, as links come and go and their ways change. */
+  pathsFor(first: Approach): Paths {
+    // A subflow inside UDP is not given up merely because native MPTCP has begun to work.
+    const tunnelled = first.way === UDP ? [first.path.link.name] : [];
+    return (stream) => {
+      const { reaches } = this;
+      if (first.way.transport === 'tcp' || (stream?.state === 'open' && stream.protocol === 'tcp')) {
+        return reaches.some(({ link }) => link.owns(first.path)) ? [first.path] : [];
+      }
+      const all: Path[] = [];
+      for (const reach of reaches) {
+        const { link, approach, udpFailed } = reach;
+        const known = tunnelled.includes(link.name);
+        const moved = approach?.way === UDP && (known || !worksNatively(stream, reach));
+        const udp = moved || link.native.length === 0 || (known && !udpFailed && link.udp.length > 0);
+        if (udp && !known) tunnelled.push(link.name);
+        const paths = udp ? link.udp : link.native;
+        const best = paths.includes(first.path) ? first.path : approach?.path;
+        if (best && paths.includes(best)) all.push(best);
+        for (const path of paths) if (path !== best) all.push(path);
+      }
+      return all;
+    };
+  }
+
+  private remembered(link: Uplink): Reach {
+    const key = `${link.name} ${link.device?.networkId}`;
+    let reach = this.networks.get(key);
+    if (reach?.link !== link) this.networks.set(key, (reach = new Reach(this.context, this, link)));
+    return reach;
+  }
+
+  /** Silence blames a link only if another link, which worked all along, has heard the converter since. */
+  private findStalledLinks(): void {
+    for (const silent of this.reaches) {
+      const { link, checkedAt } = silent;
+      if (silent.state !== 'unreachable' || link.stalled || link.directHeardAt > silent.lostAt) continue;
+      const others = this.reaches.filter(({ state }) => state === 'working');
+      const witness = others.find(({ heardAt }) => heardAt > checkedAt);
+      if (!witness) others[0]?.check();
+      else if (witness.recoveredAt > checkedAt) silent.check();
+      else if (!silent.surveying) this.links.setStalled(link, true);
+    }
+  }
+}
+
+/** A subflow that works is better evidence than a probe that went unanswered. */
+function worksNatively(stream: Stream | undefined, reach: Reach): boolean {
+  if (!stream || reach.bars(NATIVE)) return false;
+  const isNative = (link: Link): boolean => reach.link.native.some((path) => path.link === link);
+  return stream.subflows().some(({ link, state }) => isNative(link) && (state === 'active' || state === 'backup'));
+}

@@ -1,0 +1,88 @@
+// A link's state in plain words.
+import type { LinkStatus } from '../../control/status.ts';
+import type { Engine } from '../engine.ts';
+import type { Quality } from './link-quality.ts';
+import type { Reach } from '../converters/reachability.ts';
+import type { Uplink } from '../links/uplink.ts';
+import { UDP } from '../converters/dial-modes.ts';
+
+export type Condition = Pick<LinkStatus, 'state' | 'reason' | 'remedy'>;
+
+export function linkStatus(engine: Engine, link: Uplink, quality: Quality): LinkStatus {
+  const { name, kind, use, metered, bytesIn, bytesOut } = link;
+  const reach = reachOf(engine, link);
+  const rttMs = link.role === 'unused' || link.stalled ? undefined : (quality.rttMs ?? reach?.rttMs);
+  const { daily, monthly } = link.settings.caps ?? {};
+  return {
+    name,
+    kind,
+    use,
+    ...conditionOf(engine, link),
+    metered,
+    addresses: link.device?.addresses.map(({ address }) => address) ?? [],
+    bytesIn,
+    bytesOut,
+    rttMs: rttMs === undefined ? undefined : Math.round(rttMs * 10) / 10,
+    loss: quality.loss,
+    usage: { ...engine.usage.of(link), dailyCap: daily, monthlyCap: monthly },
+    ...(link.role === 'unused' ? {} : transportOf(engine, link, reach)),
+    trusted: engine.context.settings().trustedLinks.includes(name),
+    portalUrl: link.portal?.url,
+  };
+}
+
+/** Toward the converter in use, or else the one that would be preferred. */
+export function reachOf({ converters }: Engine, link: Uplink): Reach | undefined {
+  return (converters.active ?? converters.all[0])?.reachOn(link.name);
+}
+
+export function conditionOf({ links, context }: Engine, link: Uplink): Condition {
+  const { name, device } = link;
+  if (link.use === 'off') return { state: 'off', reason: 'It is switched off in Plait.' };
+  if (!device) {
+    return { state: 'down', reason: 'The system has no such interface.', remedy: 'Plug it in, or correct its name.' };
+  }
+  if (!device.carrier) return { state: 'down', reason: 'It is not connected.', remedy: 'Connect it to a network.' };
+  if (link.families.length === 0) return { state: 'down', reason: 'Its network has given it no address yet.' };
+  if (link.capped) {
+    const remedy = `Raise the cap, or wait until ${link.capped === 'daily' ? 'tomorrow' : 'its reset day'}.`;
+    return { state: 'capped', reason: `It has used up its ${link.capped} cap.`, remedy };
+  }
+  if (links.vpn !== undefined) return { state: 'standby', reason: `The VPN on ${links.vpn} carries all traffic.` };
+  if (link.portal) {
+    return { state: 'portal', reason: 'Its network wants you to log in.', remedy: 'Open its login page in a browser.' };
+  }
+  if (link.stalled) {
+    const remedy = `Check its signal or its router. Plait goes back to ${name} as soon as it works.`;
+    return { state: 'stalled', reason: 'It is connected, but passes nothing.', remedy };
+  }
+  if (link.role === 'active') return { state: 'up' };
+  if (link.use === 'backup') return { state: 'standby', reason: 'It is a backup, used only if the others fail.' };
+  return {
+    state: 'standby',
+    reason: `In ${context.settings().mode} mode it is used only if ${links.usable[0]?.name} fails.`,
+    remedy: 'Choose bond mode to use both at once.',
+  };
+}
+
+function transportOf(
+  { links, context, converters }: Engine,
+  link: Uplink,
+  reach: Reach | undefined,
+): Pick<LinkStatus, 'transport' | 'transportReason'> {
+  const way = reach?.viable ? reach.approach?.way : undefined;
+  const chosen = link.settings.transport ?? context.settings().transport;
+  if (!way && !link.healthy) return {};
+  if (!way) {
+    const why = converters.configured ? 'No converter serves this link.' : 'No converter is configured.';
+    return { transport: 'tcp', transportReason: reach?.explanation ?? why };
+  }
+  let transportReason = reach!.explanation;
+  if (way === UDP && chosen === 'udp') transportReason ??= 'The settings choose UDP.';
+  if (way === UDP && !links.transports.tun) {
+    transportReason ??= context.network.openTun
+      ? 'Without the privileged helper, MPTCP is carried inside UDP.'
+      : 'On this system MPTCP is carried inside UDP.';
+  }
+  return { transport: way.transport, transportReason };
+}

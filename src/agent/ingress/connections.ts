@@ -1,0 +1,141 @@
+// The open connections: each joins an application to its way out.
+import type { Socket } from 'node:net';
+import type { ConnectionStatus, SubflowStatus } from '../../control/status.ts';
+import type { Stream, SubflowStats } from '../../mptcp/stream.ts';
+import { formatEndpoint } from '../../packet/address.ts';
+import { bridge } from '../../stack/bridge.ts';
+import { splice } from '../../stack/splice.ts';
+import { type Context, count } from '../context.ts';
+import type { Outbound } from '../dial/dialer.ts';
+import { type Carrier, discard } from '../dial/direct.ts';
+import { joinSockets } from './join-sockets.ts';
+import type { Links } from '../links/links.ts';
+import type { Monitor } from '../links/monitor.ts';
+import { resetSocket } from '../links/uplink.ts';
+
+const ROUTE_COUNTERS = { converter: 'routedConverter', bypass: 'routedBypass', direct: 'routedDirect' } as const;
+
+/** The application's end: a socket to the proxy or a local service, or a captured connection. */
+export type Application = { readonly socket: Socket } | { readonly stream: Stream };
+
+export interface Connection {
+  readonly id: number;
+  readonly destination: string;
+  readonly source: ConnectionStatus['source'];
+  readonly openedAt: number;
+  readonly application: Application;
+  readonly outbound: Outbound;
+  readonly bytes: () => readonly [bytesIn: number, bytesOut: number];
+}
+
+export class Connections {
+  readonly open = new Set<Connection>();
+  /** Called after one has closed. */
+  onClose: () => void = () => {};
+  private lastId = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly links: Links,
+    private readonly monitor: Monitor,
+  ) {}
+
+  /** Carries bytes both ways until both directions have ended, or either end fails. */
+  join(application: Application, outbound: Outbound, source: Connection['source'], destination: string): void {
+    const { carrier, converter } = outbound;
+    const release = this.monitor.hold();
+    let connection: Connection | undefined = undefined;
+    let done = false;
+    count(this.context, ROUTE_COUNTERS[outbound.route]);
+    if (converter) converter.openConnections++;
+    const bytes = relay(carrier, application, () => {
+      done = true;
+      if (connection) this.open.delete(connection);
+      if (converter) converter.openConnections--;
+      if ('stream' in carrier && carrier.stream.failure?.kind === 'reset') converter?.credentials?.mayHaveRestarted();
+      release();
+      this.onClose();
+    });
+    if (done) return;
+    connection = {
+      id: ++this.lastId,
+      openedAt: this.context.date(),
+      destination,
+      source,
+      application,
+      outbound,
+      bytes,
+    };
+    this.open.add(connection);
+  }
+
+  reset(which: (connection: Connection) => boolean): void {
+    for (const connection of this.open) {
+      if (!which(connection)) continue;
+      const { application, outbound } = connection;
+      discard(outbound.carrier);
+      if ('stream' in application) application.stream.abort();
+      else resetSocket(application.socket);
+    }
+  }
+
+  describe({ id, destination, source, openedAt, outbound, bytes }: Connection): ConnectionStatus {
+    const { carrier, route, reason } = outbound;
+    const [bytesIn, bytesOut] = bytes();
+    const protocol = 'stream' in carrier ? carrier.stream.protocol : 'tcp';
+    let subflows: SubflowStatus[] = [];
+    if ('stream' in carrier) subflows = carrier.stream.subflows().map((stats) => this.describeSubflow(stats, protocol));
+    else if (carrier.link) subflows = [describeSocket(carrier.socket, carrier.link.name)];
+    const extensions = 'stream' in carrier ? carrier.stream.extensions : [];
+    return { id, destination, route, reason, source, protocol, openedAt, bytesIn, bytesOut, extensions, subflows };
+  }
+
+  private describeSubflow(stats: SubflowStats, protocol: Stream['protocol']): SubflowStatus {
+    const { link, state, window, retransmissions, bytesIn, bytesOut } = stats;
+    const tunnelled = this.links.named(link.name)?.udp.some((path) => path.link === link);
+    return {
+      link: link.name,
+      local: formatEndpoint(stats.local),
+      remote: formatEndpoint(stats.remote),
+      state,
+      trusted: stats.trusted,
+      transport: tunnelled ? 'udp' : protocol === 'tcp' ? 'tcp' : 'tun',
+      rttMs: Math.round(stats.rttMs * 10) / 10,
+      window: Math.round(window),
+      retransmissions,
+      bytesIn,
+      bytesOut,
+    };
+  }
+}
+
+/** `onDone` may be called before this returns. */
+function relay(carrier: Carrier, application: Application, onDone: () => void): Connection['bytes'] {
+  if ('stream' in carrier) {
+    const relayed =
+      'stream' in application
+        ? splice(carrier.stream, application.stream, onDone)
+        : bridge(carrier.stream, application.socket, onDone);
+    return () => [relayed.forward, relayed.backward];
+  }
+  const { socket } = carrier;
+  if ('stream' in application) bridge(application.stream, socket, onDone);
+  else joinSockets(application.socket, socket, onDone);
+  return () => [socket.bytesRead, socket.bytesWritten];
+}
+
+/** The kernel keeps an ordinary socket's round trip and window to itself. */
+function describeSocket(socket: Socket, link: string): SubflowStatus {
+  return {
+    link,
+    local: formatEndpoint({ address: socket.localAddress ?? '', port: socket.localPort ?? 0 }),
+    remote: formatEndpoint({ address: socket.remoteAddress ?? '', port: socket.remotePort ?? 0 }),
+    state: 'active',
+    transport: 'tcp',
+    rttMs: 0,
+    window: 0,
+    retransmissions: 0,
+    bytesIn: socket.bytesRead,
+    bytesOut: socket.bytesWritten,
+  };
+}

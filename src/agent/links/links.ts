@@ -1,0 +1,214 @@
+// The laptop's links. On any event it reads the host and the settings again, and acts on what differs.
+import type { HostInterface } from '../../host/host.ts';
+import { serially } from '../../host/serially.ts';
+import { type Family, familyOf } from '../../packet/address.ts';
+import type { Path } from '../../tcp/link.ts';
+import { type Context, count } from '../context.ts';
+import { assignRoles, byPreference } from './link-policy.ts';
+import { findPrefix, IPV4_ONLY_NAME } from './nat64.ts';
+import { Transports } from './transports.ts';
+import { Uplink } from './uplink.ts';
+
+const MAX_LINKS = 128;
+
+export class Links {
+  readonly transports: Transports;
+  /** Those that may carry traffic now, best first. */
+  usable: readonly Uplink[] = [];
+  /** The full-tunnel VPN that is up. No link is usable meanwhile. */
+  vpn: string | undefined;
+  /** Called after roles, paths or health have changed. */
+  onChange: () => void = () => {};
+  private readonly byName = new Map<string, Uplink>();
+  private readonly attachments = new Map<Uplink, string>();
+  private readonly inOrder = serially();
+  private appliedPaths: readonly Path[] = [];
+  private pendingSync: Promise<void> | undefined;
+  private started = false;
+  private closed = false;
+
+  constructor(private readonly context: Context) {
+    this.transports = new Transports(context, () => void this.sync());
+  }
+
+  get all(): Uplink[] {
+    return [...this.byName.values()];
+  }
+
+  named(name: string): Uplink | undefined {
+    return this.byName.get(name);
+  }
+
+  /** The link that the system's own routes would choose. */
+  systemChoice(family: Family): Uplink | undefined {
+    let best: HostInterface | undefined;
+    for (const device of this.context.network.host.network().interfaces) {
+      if (device.carrier && device.defaultRoutes.includes(family) && device.metric < (best?.metric ?? Infinity)) {
+        best = device;
+      }
+    }
+    return best && this.byName.get(best.name);
+  }
+
+  nativePaths(): Path[] {
+    return this.usable.flatMap((link) => link.native);
+  }
+
+  /** What must stop, stops before this returns. The promise is for new paths. */
+  update(): Promise<void> {
+    if (this.closed) return Promise.resolve();
+    this.readHost();
+    this.apply();
+    this.started = true;
+    return this.sync();
+  }
+
+  /** After sleep, any link may be on another network, though its name and address are the same. */
+  forgetNetworks(): void {
+    for (const link of this.byName.values()) this.forgetNetwork(link);
+  }
+
+  /** A converter has answered on the link, so nothing is in the way. */
+  noteAnswer(link: Uplink): void {
+    this.setPortal(link, undefined);
+    this.setStalled(link, false);
+  }
+
+  setPortal(link: Uplink, portal: Uplink['portal']): void {
+    const changed = (portal === undefined) !== (link.portal === undefined);
+    link.portal = portal;
+    if (!changed) return;
+    const { events } = this.context;
+    if (portal) {
+      count(this.context, 'portals');
+      events.add('warning', 'portal', `The network on ${link.name} wants you to log in.`, link.name);
+    } else events.add('info', 'portal', `The login page on ${link.name} is out of the way.`, link.name);
+    this.apply();
+  }
+
+  setStalled(link: Uplink, stalled: boolean): void {
+    link.doubted = false;
+    if (link.stalled === stalled) return;
+    link.stalled = stalled;
+    const { events } = this.context;
+    if (stalled) {
+      count(this.context, 'linkStalls');
+      const other = this.usable.find((candidate) => candidate.healthy);
+      const text = `${link.name} has stopped passing traffic.${other ? ` ${other.name} carries it now.` : ''}`;
+      events.add('warning', 'failover', text, link.name);
+    } else events.add('info', 'failover', `${link.name} passes traffic again.`, link.name);
+    this.apply();
+  }
+
+  /** Works the roles out again, and tells the stack of any change. */
+  apply(): void {
+    if (this.closed) return;
+    const { mode, trustedLinks } = this.context.settings();
+    this.usable = assignRoles(this.all, mode, this.vpn !== undefined);
+    const paths: Path[] = [];
+    let flagsChanged = false;
+    for (const link of this.usable) {
+      for (const path of [...link.native, ...link.udp]) {
+        const backup = link.role === 'backup';
+        const trusted = trustedLinks.includes(link.name);
+        flagsChanged ||= path.backup !== backup || path.suspect !== !link.healthy || path.trusted !== trusted;
+        Object.assign(path, { backup, suspect: !link.healthy, trusted });
+        paths.push(path);
+      }
+    }
+    const same = paths.length === this.appliedPaths.length && paths.every((path, i) => path === this.appliedPaths[i]);
+    this.appliedPaths = paths;
+    if (flagsChanged || !same) this.context.stack.pathsChanged();
+    for (const link of this.byName.values()) {
+      if (link.use === 'off' || link.capped || this.vpn !== undefined) link.closeSockets();
+    }
+    this.onChange();
+  }
+
+  async close(): Promise<void> {
+    this.closed = true;
+    this.usable = [];
+    for (const link of this.byName.values()) link.closeSockets();
+    await this.inOrder(() => this.transports.close());
+  }
+
+  private sync(): Promise<void> {
+    return (this.pendingSync ??= this.inOrder(async () => {
+      this.pendingSync = undefined;
+      await this.transports.sync(this.all, this.vpn !== undefined);
+      this.apply();
+    }));
+  }
+
+  private readHost(): void {
+    const { interfaces, fullTunnelVpn } = this.context.network.host.network();
+    const named = new Map(Object.entries(this.context.settings().links));
+    const devices = new Map(interfaces.map((device) => [device.name, device]));
+    // The trial has its two links, whatever the settings name.
+    const wanted = new Set(this.context.trial ? [] : named.keys());
+    for (const device of interfaces) {
+      const known = this.byName.has(device.name);
+      const plausible = known || device.defaultRoutes.length > 0 || !['ethernet', 'other'].includes(device.kind);
+      if (plausible && !device.virtual && !device.vpn && wanted.size < MAX_LINKS) wanted.add(device.name);
+    }
+    for (const name of wanted) if (!this.byName.has(name)) this.byName.set(name, new Uplink(name));
+    this.noteVpn(fullTunnelVpn);
+    for (const link of this.all.sort(byPreference)) {
+      const wasConnected = link.families.length > 0;
+      const formerUse = link.use;
+      link.device = wanted.has(link.name) ? devices.get(link.name) : undefined;
+      link.settings = named.get(link.name) ?? {};
+      this.report(link, wasConnected, formerUse);
+      this.noteAttachment(link);
+      if (wanted.has(link.name)) continue;
+      this.byName.delete(link.name);
+      this.attachments.delete(link);
+    }
+  }
+
+  private noteVpn(vpn: string | undefined): void {
+    if (vpn === this.vpn) return;
+    this.vpn = vpn;
+    const text = vpn ? `Plait is paused while the VPN on ${vpn} is up.` : 'The VPN is down, so Plait has resumed.';
+    this.context.events.add('info', 'network', text);
+  }
+
+  private report(link: Uplink, wasConnected: boolean, formerUse: string): void {
+    const { events } = this.context;
+    const { name, use } = link;
+    const connected = link.families.length > 0;
+    if (!this.started) return;
+    if (use !== formerUse) events.add('info', 'link', `${name} is now ${use === 'backup' ? 'a backup' : use}.`, name);
+    if (connected && !wasConnected) events.add('info', 'link', `${name} is connected.`, name);
+    if (wasConnected && !connected) events.add('warning', 'link', `${name} is disconnected.`, name);
+  }
+
+  private noteAttachment(link: Uplink): void {
+    const { device, families } = link;
+    const sources = families.map((family) => device?.addresses.find(({ address }) => familyOf(address) === family));
+    const permitted = link.use !== 'off' && !link.capped && this.vpn === undefined;
+    const attachment = JSON.stringify([permitted, device?.networkId, sources]);
+    if (this.attachments.get(link) === attachment) return;
+    this.attachments.set(link, attachment);
+    this.forgetNetwork(link);
+    link.nat64 = undefined;
+    if (permitted && families.length === 1 && families[0] === 6) void this.discoverNat64(link, attachment);
+  }
+
+  private forgetNetwork(link: Uplink): void {
+    link.epoch++;
+    Object.assign(link, { stalled: false, doubted: false, portal: undefined, directHeardAt: -Infinity });
+    for (const path of [...link.native, ...link.udp]) this.context.stack.forgetLink(path.link);
+  }
+
+  private async discoverNat64(link: Uplink, attachment: string): Promise<void> {
+    const { network, events, stack } = this.context;
+    const prefix = findPrefix(await network.names.addresses(IPV4_ONLY_NAME, 6, link.nameServers).catch(() => []));
+    if (!prefix || this.attachments.get(link) !== attachment) return;
+    link.nat64 = prefix;
+    link.epoch++;
+    events.add('info', 'network', `${link.name} has only IPv6, and reaches IPv4 through NAT64.`, link.name);
+    stack.pathsChanged();
+    this.apply();
+  }
+}

@@ -1,0 +1,27 @@
+// What the scheduler expects of a subflow. Times are in milliseconds from now.
+import type { Subflow } from '../subflow.ts';
+
+/** Bytes a millisecond. */
+export function rateOf({ tcb }: Subflow): number {
+  return tcb.sender.congestion.bandwidth || 1;
+}
+
+export function baseRttOf({ tcb }: Subflow): number {
+  return Math.min(tcb.rtt.minimum, tcb.rtt.smoothed);
+}
+
+/**
+ * Until data sent now is acknowledged. The smoothed round trip lags when a link turns slow, so what has yet to get
+ * through counts too; and it lags when the link recovers, so the latest sample may overrule it.
+ */
+export function roundTripOf(subflow: Subflow, now: number): number {
+  const { rtt, sender } = subflow.tcb;
+  const { inFlight, lost, oldest } = sender.scoreboard;
+  const measured = Math.min(rtt.smoothed, sender.latestRtt);
+  return Math.max(measured, (inFlight + lost) / rateOf(subflow), oldest ? now - oldest.sentAt : 0);
+}
+
+/** Until a segment sent now arrives. Any queue is taken to be on the way out. */
+export function arrivalOf(subflow: Subflow, now: number): number {
+  return roundTripOf(subflow, now) - baseRttOf(subflow) / 2;
+}
