@@ -6,6 +6,7 @@ import { ConvertClient } from '../../convert/client.ts';
 import type { Stream } from '../../mptcp/stream.ts';
 import { type Endpoint, sameEndpoint } from '../../packet/address.ts';
 import type { Link, Path } from '../../tcp/link.ts';
+import type { TunnelPath } from '../../transport/udp/api.ts';
 import type { Context } from '../context.ts';
 import type { Paths } from './exchange.ts';
 import type { Links } from '../links/links.ts';
@@ -97,6 +98,11 @@ export class Converter implements ReachOwner {
 
   readonly reachOn = (name: string): Reach | undefined => this.reaches.find(({ link }) => link.name === name);
 
+  /** The link's paths whose tunnels may lead to this converter. */
+  tunnelPaths(link: Uplink): readonly TunnelPath[] {
+    return link.udp;
+  }
+
   setEndpoints(endpoints: readonly Endpoint[]): void {
     const former = this.endpoints;
     this.endpoints = endpoints.map((endpoint) => former.find((known) => sameEndpoint(known, endpoint)) ?? endpoint);
@@ -168,7 +174,7 @@ export class Converter implements ReachOwner {
         const moved = approach?.way === UDP && (known || !worksNatively(stream, reach));
         const udp = moved || link.native.length === 0 || (known && !udpFailed && link.udp.length > 0);
         if (udp && !known) tunnelled.push(link.name);
-        const paths = udp ? link.udp : link.native;
+        const paths: readonly Path[] = udp ? this.tunnelPaths(link) : link.native;
         const best = paths.includes(first.path) ? first.path : approach?.path;
         if (best && paths.includes(best)) all.push(best);
         for (const path of paths) if (path !== best) all.push(path);

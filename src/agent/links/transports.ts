@@ -3,9 +3,8 @@ import type { HelperStatus } from '../../control/status.ts';
 import type { HostInterface, Privilege } from '../../host/host.ts';
 import { messageOf } from '../../host/text.ts';
 import { familyOf } from '../../packet/address.ts';
-import type { Path } from '../../tcp/link.ts';
 import type { AgentTun } from '../../transport/tun.ts';
-import type { UdpPath } from '../../transport/udp/api.ts';
+import type { TunnelPath, UdpPath } from '../../transport/udp/api.ts';
 import type { Context } from '../context.ts';
 import { mayCarry } from './link-policy.ts';
 import type { Uplink } from './uplink.ts';
@@ -119,7 +118,7 @@ export class Transports {
     const unwanted = new Set(this.udpPaths.keys());
     for (const link of links) {
       const { device } = link;
-      const paths: Path[] = [];
+      const paths: TunnelPath[] = [];
       for (const family of !suspended && mayCarry(link) && this.allows(link, 'udp') ? link.families : []) {
         const { address } = device!.addresses.find((own) => familyOf(own.address) === family)!;
         const key = [link.name, device!.index, device!.networkId, device!.mtu, address].join(' ');

@@ -5,6 +5,7 @@ import type { HostInterface } from '../../host/host.ts';
 import { type Family, familyOf } from '../../packet/address.ts';
 import type { Path } from '../../tcp/link.ts';
 import type { TunLink } from '../../transport/tun.ts';
+import type { TunnelPath } from '../../transport/udp/api.ts';
 import type { NameServers } from '../api.ts';
 import { type Nat64Prefix, synthesize } from './nat64.ts';
 
@@ -24,7 +25,7 @@ export class Uplink {
   epoch = 0;
 
   native: readonly Path[] = [];
-  udp: readonly Path[] = [];
+  udp: readonly TunnelPath[] = [];
   nat64: Nat64Prefix | undefined;
 
   /** It passes nothing, while another link does. */
@@ -88,12 +89,12 @@ export class Uplink {
     return this.families.map((family) => this.translate(remote, family)).find((address) => address !== undefined);
   }
 
-  pathTo(remote: string, paths: readonly Path[]): Path | undefined {
+  pathTo<Kind extends Path>(remote: string, paths: readonly Kind[]): Kind | undefined {
     return paths.find((path) => this.translate(remote, familyOf(path.address)) !== undefined);
   }
 
   owns(path: Path): boolean {
-    return this.native.includes(path) || this.udp.includes(path);
+    return this.native.includes(path) || this.udp.some((own) => own === path);
   }
 
   count(bytesIn: number, bytesOut: number): void {

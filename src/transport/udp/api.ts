@@ -1,5 +1,6 @@
 // The UDP transport as the agent and the converter see it. docs/udp.md has the wire format.
 import type { Endpoint } from '../../packet/address.ts';
+import type { ClientFrameReceiver, FrameReceiver, OpenFrameTunnel } from '../../packet/frame.ts';
 import type { Stack } from '../../stack/api.ts';
 import type { Path } from '../../tcp/link.ts';
 
@@ -18,10 +19,19 @@ export interface UdpPathOptions {
   readonly onTraffic?: (bytesIn: number, bytesOut: number) => void;
 }
 
+/** A path whose tunnels also carry frames. */
+export interface TunnelPath extends Path {
+  /**
+   * Opens the way for frames to a converter's address as `translate` gives it, and port. Opening it again takes it
+   * over. If the path is closed or has too many converters, what is sent is dropped.
+   */
+  openFrames(remote: Endpoint, receiver: FrameReceiver): OpenFrameTunnel;
+}
+
 /** The agent's end: one ordinary socket on one interface. A new address or network needs a new one. */
 export interface UdpPath {
   /** Dial the converter's usual address and port on it. Its owner may set `backup` and `suspect`. */
-  readonly path: Path;
+  readonly path: TunnelPath;
   readonly counters: Readonly<Record<string, number>>;
   /** Sends nothing more, not even a keep-alive. */
   close(): void;
@@ -31,6 +41,8 @@ export interface UdpServerOptions {
   readonly stack: PacketSink;
   /** Addresses of this host, not wildcards. Port 0 picks a free one. */
   readonly listen: readonly Endpoint[];
+  /** Without it, frames are dropped. */
+  readonly frames?: ClientFrameReceiver;
 }
 
 /**

@@ -1,8 +1,9 @@
 // The agent's end: one socket on one interface, shown to the stack as a link.
 import { type Endpoint, familyOf, formatEndpoint, readAddress, sameEndpoint } from '../../packet/address.ts';
 import { type Burst, HEADROOM } from '../../packet/burst.ts';
-import type { Link, Path } from '../../tcp/link.ts';
-import type { UdpPath, UdpPathOptions } from './api.ts';
+import type { FrameReceiver, OpenFrameTunnel } from '../../packet/frame.ts';
+import type { Link } from '../../tcp/link.ts';
+import type { TunnelPath, UdpPath, UdpPathOptions } from './api.ts';
 import { Coalescer } from './coalescer.ts';
 import { TunnelMtu } from './mtu.ts';
 import { Peer, type PeerOwner } from './peer.ts';
@@ -13,6 +14,7 @@ import { outerLength, Tcp } from './wire.ts';
 const MAX_PEERS = 64;
 /** These ports exist only inside the tunnel, so they can clash with nothing on the host. */
 const INNER_PORTS = { first: 1024, last: 65_535 };
+const NO_TUNNEL: OpenFrameTunnel = { room: 0, send: () => {}, flush: () => {}, close: () => {} };
 
 export async function openUdpPath(options: UdpPathOptions): Promise<UdpPath> {
   return new UdpClient(
@@ -23,7 +25,7 @@ export async function openUdpPath(options: UdpPathOptions): Promise<UdpPath> {
 
 export class UdpClient implements UdpPath, Link, Receiver, PeerOwner {
   readonly name: string;
-  readonly path: Path;
+  readonly path: TunnelPath;
   readonly counters = { udpDropped: 0, udpKeepAlives: 0, udpProofs: 0, udpRenewals: 0, udpMtuLowered: 0 };
   readonly coalescer: Coalescer;
   readonly link: Link = this;
@@ -38,7 +40,13 @@ export class UdpClient implements UdpPath, Link, Receiver, PeerOwner {
   ) {
     const { address, device, stack } = options;
     this.name = device.name;
-    this.path = { link: this, address, ports: INNER_PORTS, translate: (remote) => this.translate(remote) };
+    this.path = {
+      link: this,
+      address,
+      ports: INNER_PORTS,
+      translate: (remote) => this.translate(remote),
+      openFrames: (remote, receiver) => this.openFrames(remote, receiver),
+    };
     this.coalescer = new Coalescer(stack);
     this.tunnelMtu = new TunnelMtu(device.mtu, socket.dontFragment);
     socket.receiver = this;
@@ -67,10 +75,12 @@ export class UdpClient implements UdpPath, Link, Receiver, PeerOwner {
 
   handleBatchEnd(): void {
     this.coalescer.flush();
+    for (const peer of this.peers.values()) peer.handleBatchEnd();
     this.options.stack.poll();
   }
 
   transmit(train: Train, to: Endpoint): void {
+    if (this.closed) return;
     this.options.onTraffic?.(0, wireLength(train, outerLength(to.address)));
     this.socket.send(train, to, this.onTooLarge);
   }
@@ -94,6 +104,11 @@ export class UdpClient implements UdpPath, Link, Receiver, PeerOwner {
     this.counters.udpMtuLowered++;
     this.tunnelMtu.lower(datagramSize, this.path.address);
   };
+
+  private openFrames(remote: Endpoint, receiver: FrameReceiver): OpenFrameTunnel {
+    const peer = this.closed ? undefined : (this.find(remote) ?? this.add(remote));
+    return peer?.openFrames(receiver) ?? NO_TUNNEL;
+  }
 
   private translate(remote: string): string | undefined {
     const { translate, address } = this.options;

@@ -1,6 +1,5 @@
-import { HEADER_LENGTH, outerLength } from './wire.ts';
+import { HEADER_LENGTH, outerLength, UDP_HEADER } from './wire.ts';
 
-const UDP_HEADER = 8;
 /** Sizes that real paths have: PPPoE, tunnels, cellular cores, IPv6's minimum, and RFC 1191's below that. */
 const PLATEAUS = [1500, 1492, 1480, 1460, 1440, 1420, 1400, 1380, 1340, 1280, 1006, 576];
 /** Passes whole nearly everywhere, for a socket that cannot forbid fragments. */

@@ -1,12 +1,25 @@
 // What an agent's socket knows of one converter: its tunnels, which subflow uses which, and when to keep the NAT open.
 import type { Endpoint } from '../../packet/address.ts';
 import { type Burst, HEADROOM } from '../../packet/burst.ts';
+import type { FrameReceiver, OpenFrameTunnel } from '../../packet/frame.ts';
 import type { Link, Path } from '../../tcp/link.ts';
 import type { Coalescer, Origin } from './coalescer.ts';
+import { FrameQueue } from './frame-queue.ts';
 import { TunnelKey } from './proof.ts';
 import { sendBurst, type TrainSink } from './segmenter.ts';
 import { type Datagram, type DatagramSocket, type Train, trainOf } from './socket.ts';
-import { COOKIE_LENGTH, encode, Flag, hasId, HEADER_LENGTH, isSyn, readType, Tcp, Type } from './wire.ts';
+import {
+  COOKIE_LENGTH,
+  encode,
+  Flag,
+  hasId,
+  HEADER_LENGTH,
+  ipHeaderLength,
+  isSyn,
+  readType,
+  Tcp,
+  Type,
+} from './wire.ts';
 
 /** Below the 30 seconds after which the hastiest NATs forget a mapping. */
 export const KEEP_ALIVE_MS = 25_000;
@@ -16,6 +29,8 @@ const FIRST_KEEP_ALIVE_MS = 1000;
 const LINGER_MS = 20_000;
 /** Sent behind a SYN, it pays for the SYN+ACK and the Convert reply before the converter has any proof. */
 const OPENING_PADDING = 400;
+/** Frames draw the same padding, but no more often than this. */
+const PADDING_INTERVAL_MS = 1000;
 /** Challenges come in runs, one for each datagram from a new address. */
 const PROOF_INTERVAL_MS = 10;
 /** Tunnels that open subflows still use, one for each public address that the NAT has given. */
@@ -35,7 +50,9 @@ export interface PeerOwner {
 class Tunnel implements TrainSink {
   readonly key = new TunnelKey();
   readonly id = this.key.id;
+  readonly frames = new FrameQueue(Type.frameUp, this);
   provedAt = -Infinity;
+  paddedAt = -Infinity;
 
   constructor(
     private readonly owner: PeerOwner,
@@ -78,6 +95,8 @@ export class Peer implements Origin {
   private tunnels: Tunnel[];
   /** By local port. */
   private readonly flows = new Map<number, Flow>();
+  private frames: { readonly tunnel: OpenFrameTunnel; readonly receiver: FrameReceiver } | undefined;
+  private framesInBatch = false;
   private lastSegmentAt = 0;
   private lastKeepAliveAt = -Infinity;
   private timer: NodeJS.Timeout | undefined;
@@ -97,8 +116,7 @@ export class Peer implements Origin {
     const tcp = HEADROOM + burst.ipHeaderLength;
     const port = burst.bytes.readUInt16BE(tcp + Tcp.sourcePort);
     const flags = burst.bytes[tcp + Tcp.flags]!;
-    this.lastSegmentAt = performance.now();
-    if (!this.timerIsEarly) this.arm(FIRST_KEEP_ALIVE_MS);
+    this.noteSent();
     if (isSyn(flags)) {
       this.open(port, { ...burst, bytes: Buffer.from(burst.bytes.subarray(0, burst.end)) });
       return;
@@ -110,6 +128,23 @@ export class Peer implements Origin {
     }
     if (flow && flags & (Flag.fin | Flag.rst)) noteEnd(flow, flags, 'sentFin');
     sendBurst(burst, Type.segmentUp, flow?.tunnel ?? this.tunnels[0]!);
+  }
+
+  openFrames(receiver: FrameReceiver): OpenFrameTunnel {
+    const { link, localAddress } = this;
+    const tunnel: OpenFrameTunnel = {
+      get room() {
+        return link.mtu - ipHeaderLength(localAddress);
+      },
+      send: (head, payload, trafficClass = 0) => this.tunnels[0]!.frames.add(tunnel.room, head, payload, trafficClass),
+      flush: () => this.flushFrames(),
+      close: () => {
+        if (this.frames?.tunnel === tunnel) this.frames = undefined;
+      },
+    };
+    this.frames = { tunnel, receiver };
+    this.noteSent();
+    return tunnel;
   }
 
   /** False if the datagram is of no use. */
@@ -128,6 +163,10 @@ export class Peer implements Origin {
         this.owner.coalescer.add(this, datagram);
         return true;
       }
+      case Type.frameDown:
+        this.framesInBatch = true;
+        this.frames?.receiver.handleFrame(this.frames.tunnel, bytes, body, end, datagram.trafficClass);
+        return this.frames !== undefined;
       case Type.challenge:
         this.prove(tunnel, bytes.subarray(body, end));
         return true;
@@ -139,9 +178,29 @@ export class Peer implements Origin {
     }
   }
 
+  handleBatchEnd(): void {
+    if (this.framesInBatch) this.frames?.receiver.handleBatchEnd();
+    this.framesInBatch = false;
+  }
+
   close(): void {
     clearTimeout(this.timer);
+    this.timerIsEarly = true; // So that nothing arms it again.
     this.owner.forget(this);
+  }
+
+  private noteSent(): void {
+    this.lastSegmentAt = performance.now();
+    if (!this.timerIsEarly) this.arm(FIRST_KEEP_ALIVE_MS);
+  }
+
+  private flushFrames(): void {
+    const tunnel = this.tunnels[0]!;
+    if (!tunnel.frames.flush()) return;
+    this.noteSent();
+    if (tunnel.provedAt > -Infinity || this.lastSegmentAt < tunnel.paddedAt + PADDING_INTERVAL_MS) return;
+    tunnel.paddedAt = this.lastSegmentAt;
+    tunnel.sendMessage(Type.keepAlive, new Uint8Array(OPENING_PADDING));
   }
 
   private open(port: number, syn: Burst): void {
@@ -162,6 +221,7 @@ export class Peer implements Origin {
   /** The NAT has given us another address, and the converter judges new subflows by that one. */
   private renew(): void {
     this.owner.counters.udpRenewals++;
+    this.tunnels[0]!.frames.flush();
     this.tunnels = [new Tunnel(this.owner, this.remote), ...this.tunnels.slice(0, MAX_TUNNELS - 1)];
     for (const [port, { syn }] of this.flows) if (syn) this.open(port, syn);
   }
@@ -177,7 +237,7 @@ export class Peer implements Origin {
     // The stack may give a subflow up without a word.
     if (this.owner.stackIsIdle()) this.flows.clear();
     const used = new Set<Tunnel>();
-    const open = new Set<Tunnel>();
+    const open = new Set(this.frames ? this.tunnels.slice(0, 1) : []);
     for (const [port, flow] of this.flows) {
       if (flow.expiresAt <= now) this.flows.delete(port);
       else used.add(flow.tunnel);

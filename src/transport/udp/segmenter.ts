@@ -4,8 +4,8 @@ import type { Train } from './socket.ts';
 import { firstByte, Flag, HEADER_LENGTH, Tcp, type Type } from './wire.ts';
 
 /** What Linux takes in one send: UDP_MAX_SEGMENTS, and the largest UDP payload. */
-const MAX_DATAGRAMS = 64;
-const MAX_TRAIN = 65_507;
+export const MAX_DATAGRAMS = 64;
+export const MAX_TRAIN = 65_507;
 
 const scratch = Buffer.allocUnsafeSlow(MAX_TRAIN);
 

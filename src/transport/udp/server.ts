@@ -1,13 +1,14 @@
 // The converter's end: a socket on each listen address, and the rules for whom it believes.
 import { LRUCache } from 'lru-cache';
 import { type Endpoint, formatEndpoint, sameEndpoint } from '../../packet/address.ts';
+import type { ClientFrameReceiver } from '../../packet/frame.ts';
 import type { PacketSink, UdpServer, UdpServerOptions } from './api.ts';
 import { Coalescer } from './coalescer.ts';
 import { Cookies, provesOwnership } from './proof.ts';
 import { type Datagram, type DatagramSocket, openSocket, type Receiver, trainOf } from './socket.ts';
 import { sourceOf, TunnelTable } from './tunnel-table.ts';
 import { MAX_WAITING_BYTES, MAX_WAITING_DATAGRAMS, Tunnel } from './tunnel.ts';
-import { encode, hasId, HEADER_LENGTH, isSyn, readId, readType, Tcp, Type } from './wire.ts';
+import { COOKIE_LENGTH, encode, firstByte, hasId, HEADER_LENGTH, isSyn, readId, readType, Tcp, Type } from './wire.ts';
 
 /** Addresses that have been challenged and have yet to answer: for new tunnels, and again for moves. */
 export const MAX_UNPROVEN = 4096;
@@ -22,12 +23,12 @@ export function createCounters(): Record<
   return { dropped: 0, tunnelsOpened: 0, tunnelsRefused: 0, rebindings: 0, badProofs: 0 };
 }
 
-export async function listenUdp({ stack, listen }: UdpServerOptions): Promise<UdpServer> {
+export async function listenUdp({ stack, listen, frames }: UdpServerOptions): Promise<UdpServer> {
   const counters = createCounters();
   const listeners: UdpListener[] = [];
   const close = (): void => listeners.forEach((listener) => listener.close());
   try {
-    for (const local of listen) listeners.push(new UdpListener(await openSocket({ local }), stack, counters));
+    for (const local of listen) listeners.push(new UdpListener(await openSocket({ local }), stack, counters, frames));
   } catch (error) {
     close();
     throw error;
@@ -51,6 +52,7 @@ export class UdpListener implements Receiver {
     readonly socket: DatagramSocket,
     private readonly stack: PacketSink,
     private readonly counters: ReturnType<typeof createCounters>,
+    private readonly frames?: ClientFrameReceiver,
   ) {
     this.coalescer = new Coalescer(stack);
     socket.receiver = this;
@@ -64,10 +66,11 @@ export class UdpListener implements Receiver {
   handleDatagram(datagram: Datagram): void {
     const { bytes, start, end, from } = datagram;
     const type = readType(bytes, start, end);
-    const isSegment =
-      type === Type.segmentUp &&
-      bytes.readUInt16BE(start + HEADER_LENGTH + Tcp.destinationPort) === this.socket.local.port;
-    if (from.port === 0 || !(isSegment || type === Type.keepAlive || type === Type.proof)) {
+    const isData =
+      type === Type.segmentUp
+        ? bytes.readUInt16BE(start + HEADER_LENGTH + Tcp.destinationPort) === this.socket.local.port
+        : type === Type.frameUp && this.frames !== undefined;
+    if (from.port === 0 || !(isData || type === Type.keepAlive || type === Type.proof)) {
       this.counters.dropped++;
       return;
     }
@@ -76,15 +79,16 @@ export class UdpListener implements Receiver {
     if (known && sameEndpoint(known.client, from)) {
       if (known !== this.recent) this.tunnels.touch(known, performance.now());
       this.recent = known;
-      if (isSegment) this.deliver(known, datagram);
+      if (isData) this.deliver(known, datagram);
     } else if (type === Type.proof) this.handleProof(known, datagram);
-    else if (known) this.handleMoved(known, datagram, isSegment);
-    else this.handleNew(datagram, isSegment);
+    else if (known) this.handleMoved(known, datagram, isData);
+    else this.handleNew(datagram, isData);
   }
 
   handleBatchEnd(): void {
     this.recent = undefined;
     this.coalescer.flush();
+    this.frames?.handleBatchEnd();
     this.stack.poll();
   }
 
@@ -94,27 +98,28 @@ export class UdpListener implements Receiver {
   }
 
   private deliver(tunnel: Tunnel, datagram: Datagram): void {
-    if (!needsNewTunnel(tunnel, datagram)) this.coalescer.add(tunnel, datagram);
+    if (isFrame(datagram)) tunnel.deliverFrame(this.frames!, datagram);
+    else if (!needsNewTunnel(tunnel, datagram)) this.coalescer.add(tunnel, datagram);
     else this.socket.send(trainOf(encode(Type.renew, tunnel.id)), datagram.from);
   }
 
   /** The stack gets the segment at once, but its answers are held to the bytes that this address has sent. */
-  private handleNew(datagram: Datagram, isSegment: boolean): void {
+  private handleNew(datagram: Datagram, isData: boolean): void {
     const { bytes, start, end, from } = datagram;
     const id = readId(bytes, start);
     const key = keyOf(id, from);
     const tunnel = this.opening.get(key) ?? new Tunnel(this.socket, id, from);
     this.opening.set(key, tunnel);
-    tunnel.earn(end - start - this.challenge(id, from));
-    if (isSegment) this.coalescer.add(tunnel, datagram);
+    tunnel.earn(end - start - this.challenge(id, datagram));
+    if (isData) this.deliver(tunnel, datagram);
   }
 
   /** A NAT has rebound, or a stranger has seen the identifier. Nothing changes until the proof tells which. */
-  private handleMoved(tunnel: Tunnel, datagram: Datagram, isSegment: boolean): void {
+  private handleMoved(tunnel: Tunnel, datagram: Datagram, isData: boolean): void {
     const { bytes, start, end, from } = datagram;
-    if (isSegment && needsNewTunnel(tunnel, datagram)) return this.deliver(tunnel, datagram);
-    this.challenge(tunnel.id, from);
-    if (!isSegment || end - start > MAX_WAITING_BYTES) return;
+    if (isData && needsNewTunnel(tunnel, datagram)) return this.deliver(tunnel, datagram);
+    this.challenge(tunnel.id, datagram);
+    if (!isData || end - start > MAX_WAITING_BYTES) return;
     const key = keyOf(tunnel.id, from);
     const waiting = this.moving.get(key) ?? [];
     waiting.push({
@@ -134,9 +139,10 @@ export class UdpListener implements Receiver {
   }
 
   /** Returns its size, which is never more than that of what drew it. */
-  private challenge(id: Buffer, client: Endpoint): number {
-    const message = encode(Type.challenge, id, this.cookies.issue(id, client, performance.now()));
-    this.socket.send(trainOf(message), client);
+  private challenge(id: Buffer, { start, end, from }: Datagram): number {
+    if (end - start < HEADER_LENGTH + COOKIE_LENGTH) return 0;
+    const message = encode(Type.challenge, id, this.cookies.issue(id, from, performance.now()));
+    this.socket.send(trainOf(message), from);
     return message.length;
   }
 
@@ -182,8 +188,15 @@ export class UdpListener implements Receiver {
 }
 
 /** Access control must judge a SYN by the address that it really came from. */
-function needsNewTunnel(tunnel: Tunnel, { bytes, start, from }: Datagram): boolean {
-  return from.address !== tunnel.remoteAddress && isSyn(bytes[start + HEADER_LENGTH + Tcp.flags]!);
+function needsNewTunnel(tunnel: Tunnel, datagram: Datagram): boolean {
+  const { bytes, start, from } = datagram;
+  return (
+    from.address !== tunnel.remoteAddress && !isFrame(datagram) && isSyn(bytes[start + HEADER_LENGTH + Tcp.flags]!)
+  );
+}
+
+function isFrame({ bytes, start }: Datagram): boolean {
+  return bytes[start] === firstByte(Type.frameUp);
 }
 
 function keyOf(id: Buffer, client: Endpoint): string {

@@ -1,17 +1,55 @@
 // One agent's socket, as the converter's stack sees it.
 import type { Endpoint } from '../../packet/address.ts';
 import type { Burst } from '../../packet/burst.ts';
+import type { ClientFrameReceiver, ClientTunnel } from '../../packet/frame.ts';
 import type { Link } from '../../tcp/link.ts';
 import type { Origin } from './coalescer.ts';
+import { FrameQueue } from './frame-queue.ts';
 import { TunnelMtu } from './mtu.ts';
 import { sendBurst, type TrainSink } from './segmenter.ts';
-import { type DatagramSocket, type Train, wireLength } from './socket.ts';
-import { outerLength, Type } from './wire.ts';
+import { type Datagram, type DatagramSocket, type Train, wireLength } from './socket.ts';
+import { HEADER_LENGTH, ipHeaderLength, outerLength, Type } from './wire.ts';
 
 const ETHERNET_MTU = 1500;
 /** What may wait for a proof, for each address that has yet to give one. */
 export const MAX_WAITING_BYTES = 4096;
 export const MAX_WAITING_DATAGRAMS = 16;
+
+class Frames implements ClientTunnel {
+  readonly device = undefined;
+  private readonly queue: FrameQueue;
+
+  constructor(
+    private readonly tunnel: Tunnel,
+    readonly local: Endpoint,
+  ) {
+    this.queue = new FrameQueue(Type.frameDown, tunnel);
+  }
+
+  get room(): number {
+    return this.tunnel.mtu - ipHeaderLength(this.local.address);
+  }
+
+  get source(): Endpoint {
+    return this.tunnel.client;
+  }
+
+  get proven(): boolean {
+    return this.tunnel.proven;
+  }
+
+  send(head: Uint8Array, payload?: Uint8Array, trafficClass = 0): void {
+    this.queue.add(this.room, head, payload, trafficClass);
+  }
+
+  flush(): void {
+    this.queue.flush();
+  }
+
+  vouch(): void {
+    this.tunnel.vouched = true;
+  }
+}
 
 export class Tunnel implements Link, Origin, TrainSink {
   readonly name = 'udp';
@@ -20,10 +58,13 @@ export class Tunnel implements Link, Origin, TrainSink {
   /** Where the tunnel began. The stack goes on seeing this address when `client` moves. */
   readonly remoteAddress: string;
   heardAt = 0;
+  /** An authorised client has used it. */
+  vouched = false;
   private readonly tunnelMtu: TunnelMtu;
   /** Bytes on the wire that the client has sent and we have not: Infinity once its address is proven. */
   private credit = 0;
   private waiting: Train[] = [];
+  private frames: { readonly tunnel: Frames; readonly receiver: ClientFrameReceiver } | undefined;
 
   constructor(
     private readonly socket: DatagramSocket,
@@ -41,6 +82,16 @@ export class Tunnel implements Link, Origin, TrainSink {
 
   get carriesEcn(): boolean {
     return this.socket.carriesEcn;
+  }
+
+  get proven(): boolean {
+    return this.credit === Infinity;
+  }
+
+  /** Hands over the frame in a datagram. */
+  deliverFrame(receiver: ClientFrameReceiver, { bytes, start, end, trafficClass }: Datagram): void {
+    this.frames ??= { tunnel: new Frames(this, this.socket.local), receiver };
+    receiver.handleFrame(this.frames.tunnel, bytes, start + HEADER_LENGTH, end, trafficClass);
   }
 
   send(burst: Burst): void {
@@ -64,6 +115,7 @@ export class Tunnel implements Link, Origin, TrainSink {
   close(): void {
     this.credit = -Infinity;
     this.waiting = [];
+    this.frames?.receiver.handleClose(this.frames.tunnel);
   }
 
   private transmit(train: Train): boolean {

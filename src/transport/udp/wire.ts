@@ -16,6 +16,8 @@ export const Type = {
   challenge: 3,
   proof: 4,
   renew: 5,
+  frameUp: 6,
+  frameDown: 7,
 } as const;
 export type Type = (typeof Type)[keyof typeof Type];
 
@@ -23,6 +25,7 @@ export type Type = (typeof Type)[keyof typeof Type];
 export const Tcp = { sourcePort: 0, destinationPort: 2, sequence: 4, dataOffset: 12, flags: 13, checksum: 16 } as const;
 export const Flag = { fin: 0x01, syn: 0x02, rst: 0x04, psh: 0x08, ack: 0x10, ece: 0x40, cwr: 0x80 } as const;
 const MIN_TCP_HEADER = 20;
+export const UDP_HEADER = 8;
 
 export function firstByte(type: Type): number {
   return (VERSION << 4) | type;
@@ -48,6 +51,9 @@ export function readType(bytes: Buffer, start: number, end: number): Type | unde
       const length = tcpHeaderLength(bytes, start + HEADER_LENGTH);
       return length >= MIN_TCP_HEADER && length <= body ? type : undefined;
     }
+    case Type.frameUp:
+    case Type.frameDown:
+      return body > 0 ? type : undefined;
     case Type.keepAlive:
       // It pays for the challenge that it may draw.
       return body >= COOKIE_LENGTH ? type : undefined;
@@ -80,5 +86,9 @@ export function encode(type: Type, id: Buffer, ...body: Uint8Array[]): Buffer {
 
 /** The IP and UDP headers in front of a datagram to or from this address. */
 export function outerLength(address: string): number {
-  return address.includes(':') ? 48 : 28;
+  return ipHeaderLength(address) + UDP_HEADER;
+}
+
+export function ipHeaderLength(address: string): number {
+  return address.includes(':') ? 40 : 20;
 }

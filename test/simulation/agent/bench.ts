@@ -343,7 +343,8 @@ export class Bench {
         // The tunnel leads to the first converter alone.
         const reach = (remote: string) =>
           this.converterLink.addresses.includes(remote) ? translate!(remote) : undefined;
-        const path = { link: tunnel.near, address, ports: KERNEL_PORTS, translate: reach };
+        const openFrames = () => ({ room: 0, send() {}, flush() {}, close() {} });
+        const path = { link: tunnel.near, address, ports: KERNEL_PORTS, translate: reach, openFrames };
         return { path, counters: {}, close: () => tunnel.reshape({ cut: true }) };
       },
     };

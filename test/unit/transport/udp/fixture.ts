@@ -1,6 +1,7 @@
 // Both ends of the UDP transport over sockets in memory, with a NAT between them and recorders in place of stacks.
 import { addressBytes, type Endpoint, readAddress, sameEndpoint } from '../../../../src/packet/address.ts';
 import { type Burst, HEADROOM } from '../../../../src/packet/burst.ts';
+import type { ClientTunnel } from '../../../../src/packet/frame.ts';
 import type { Link } from '../../../../src/tcp/link.ts';
 import { UdpClient } from '../../../../src/transport/udp/client.ts';
 import { createCounters, UdpListener } from '../../../../src/transport/udp/server.ts';
@@ -69,6 +70,24 @@ export class Recorder {
   }
 }
 
+export class FrameRecorder<Tunnel> {
+  readonly frames: { tunnel: Tunnel; bytes: Buffer }[] = [];
+  readonly closed: Tunnel[] = [];
+  batches = 0;
+
+  handleFrame(tunnel: Tunnel, bytes: Buffer, start: number, end: number) {
+    this.frames.push({ tunnel, bytes: Buffer.from(bytes.subarray(start, end)) });
+  }
+
+  handleBatchEnd() {
+    this.batches++;
+  }
+
+  handleClose(tunnel: Tunnel) {
+    this.closed.push(tunnel);
+  }
+}
+
 function decode(link: Link, packet: Buffer) {
   const v6 = packet[0]! >> 4 === 6;
   const tcp = v6 ? 40 : 20;
@@ -127,7 +146,8 @@ export class Ends {
   readonly agentSocket = new MemorySocket(LAPTOP);
   readonly converterSocket = new MemorySocket(CONVERTER);
   readonly counters = createCounters();
-  readonly listener = new UdpListener(this.converterSocket, this.converterStack, this.counters);
+  readonly converterFrames = new FrameRecorder<ClientTunnel>();
+  readonly listener = new UdpListener(this.converterSocket, this.converterStack, this.counters, this.converterFrames);
   readonly traffic = { bytesIn: 0, bytesOut: 0 };
   readonly client = new UdpClient(this.agentSocket, {
     stack: this.agentStack,
