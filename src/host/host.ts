@@ -44,6 +44,21 @@ export interface HostNetwork {
   readonly fullTunnelVpn?: string;
 }
 
+/** What the system itself would do with a connection of this user's, were Plait not capturing. */
+export type HostRoute =
+  | { readonly kind: 'local' }
+  /** No route, or one that refuses: unreachable, prohibit or blackhole. */
+  | { readonly kind: 'none' }
+  | {
+      readonly kind: 'device';
+      /** The interface's name. */
+      readonly device: string;
+      /** The address is a neighbour: its route has no gateway, and is not one for the whole Internet. */
+      readonly onLink: boolean;
+      /** The device is a VPN's, or an IPsec policy encrypts what goes to this address on it. */
+      readonly vpn: boolean;
+    };
+
 export interface TcpOptions {
   /** The interface to leave by. Left out, the one that the system prefers for this address. */
   readonly interfaceName?: string;
@@ -78,7 +93,9 @@ export interface HostOptions {
 export interface Host {
   /** The latest snapshot. It is the same object until something changes. */
   network(): HostNetwork;
-  /** Calls `listener` after each change. The result stops that. */
+  /** Cheap enough to ask for each connection. Linux's routing rules can also depend on the TCP `port`. */
+  routeTo(address: string, port?: number): HostRoute;
+  /** Calls `listener` after each change, and after any change of routing though the snapshot is the same. The result stops that. */
   onChange(listener: (network: HostNetwork) => void): () => void;
   /** Reads everything again now, as after a resume. */
   refresh(): Promise<HostNetwork>;

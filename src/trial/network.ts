@@ -5,15 +5,27 @@ import type { AgentNetwork } from '../agent/api.ts';
 import { systemNames } from '../agent/dns/system-names.ts';
 import type { Host } from '../host/host.ts';
 import { connectSocket } from '../host/portable/connect.ts';
+import { routeIn } from '../host/portable/routes.ts';
 import type { Endpoint } from '../packet/address.ts';
 import type { AgentTun } from '../transport/tun.ts';
 import type { TrialLink } from './links.ts';
 
 /** `locate` turns a destination into where it really is, for the built-in test server. */
 export function trialNetwork(links: readonly TrialLink[], locate: (destination: Endpoint) => Endpoint): AgentNetwork {
-  const network = { interfaces: links.map(({ device }) => device) };
+  const interfaces = links.map(({ device }) => device);
+  const routes = interfaces.flatMap(({ name, metric }) =>
+    ['0.0.0.0', '::'].map((destination) => ({
+      destination,
+      prefixLength: 0,
+      device: name,
+      gateway: undefined,
+      metric,
+    })),
+  );
+  const network = { interfaces, routes };
   const host: Host = {
     network: () => network,
+    routeTo: (address) => routeIn(network, address),
     onChange: () => () => {},
     refresh: async () => network,
     connectTcp: (remote, options) => connectSocket(locate(remote), options?.signal),

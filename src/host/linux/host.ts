@@ -1,15 +1,20 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Host, HostNetwork, HostOptions, Privilege, SystemProxy } from '../host.ts';
+import { ExpiringCache } from '../expiring-cache.ts';
+import type { Host, HostInterface, HostNetwork, HostOptions, HostRoute, Privilege, SystemProxy } from '../host.ts';
 import { messageOf } from '../text.ts';
 import { describeInterfaces, type Managed } from './classify.ts';
 import { helperWillServe } from './helper-client.ts';
 import { readKernelNetwork, routeTo } from './kernel-network.ts';
 import { mayAdministerNetwork } from './libc.ts';
 import { watchNetwork } from './netlink.ts';
+import { lookUpRoute } from './route-lookup.ts';
 import { connectTcp, openUdp } from './sockets.ts';
 import { readHardware, readManaged, readSystemDnsServers, watchServices } from './system-facts.ts';
 import { createSystemProxy } from './system-proxy.ts';
 import { findFullTunnel } from './vpn.ts';
+
+/** IPsec policies change with no event that an ordinary user may hear. */
+const ROUTE_LIFETIME_MS = 1000;
 
 function readNetwork(managed: ReadonlyMap<string, Managed>): HostNetwork {
   const network = readKernelNetwork();
@@ -31,7 +36,10 @@ class LinuxHost implements Host {
   readonly systemProxy: SystemProxy;
   private readonly listeners = new Set<(network: HostNetwork) => void>();
   private readonly watchers: (() => void)[];
+  private readonly routes = new ExpiringCache<HostRoute>(ROUTE_LIFETIME_MS);
   private current: HostNetwork;
+  /** The kernel has told of a change that `current` does not show yet. */
+  private behind = false;
   private querying: Promise<void> | undefined;
   private stale = false;
 
@@ -40,13 +48,30 @@ class LinuxHost implements Host {
     private managed: ReadonlyMap<string, Managed>,
   ) {
     this.systemProxy = createSystemProxy(options.stateDirectory);
-    const onEvent = (): void => void this.refresh();
-    this.watchers = [watchNetwork(onEvent), watchServices(onEvent)];
+    const onEvent = (): void => {
+      this.behind = true;
+      this.routes.clear();
+    };
+    this.watchers = [
+      watchNetwork((rerouted) => void this.refresh(rerouted), onEvent),
+      watchServices(() => void this.refresh()),
+    ];
     this.current = readNetwork(managed);
   }
 
   network(): HostNetwork {
     return this.current;
+  }
+
+  routeTo(address: string, port = 0): HostRoute {
+    try {
+      return this.routes.get(`${address} ${port}`, () =>
+        lookUpRoute({ address, port }, (index) => this.interfaceAt(index)),
+      );
+    } catch (error) {
+      this.options.warn?.(messageOf(error));
+      return { kind: 'none' };
+    }
   }
 
   onChange(listener: (network: HostNetwork) => void): () => void {
@@ -55,8 +80,8 @@ class LinuxHost implements Host {
   }
 
   /** The kernel's part is told at once: a lost carrier cannot wait for NetworkManager to be asked. */
-  async refresh(): Promise<HostNetwork> {
-    this.publish();
+  async refresh(rerouted = false): Promise<HostNetwork> {
+    this.publish(rerouted);
     this.stale = true;
     await (this.querying ??= this.queryServices());
     return this.current;
@@ -72,6 +97,12 @@ class LinuxHost implements Host {
     for (const stop of this.watchers.splice(0)) stop();
   }
 
+  private interfaceAt(index: number): HostInterface | undefined {
+    const within = ({ interfaces }: HostNetwork): HostInterface | undefined =>
+      interfaces.find((each) => each.index === index);
+    return (this.behind ? undefined : within(this.current)) ?? within(readNetwork(this.managed));
+  }
+
   private async queryServices(): Promise<void> {
     while (this.stale) {
       this.stale = false;
@@ -83,16 +114,18 @@ class LinuxHost implements Host {
     this.querying = undefined;
   }
 
-  private publish(): void {
+  private publish(rerouted = false): void {
     let next: HostNetwork;
     try {
       next = readNetwork(this.managed);
     } catch (error) {
       return this.options.warn?.(messageOf(error));
     }
-    if (isDeepStrictEqual(next, this.current)) return;
-    this.current = next;
-    for (const listener of this.listeners) listener(next);
+    this.behind = false;
+    this.routes.clear();
+    if (!isDeepStrictEqual(next, this.current)) this.current = next;
+    else if (!rerouted) return;
+    for (const listener of this.listeners) listener(this.current);
   }
 }
 

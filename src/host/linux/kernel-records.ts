@@ -37,7 +37,11 @@ export interface Route {
   /** Zero for a route that refuses. */
   readonly device: number;
   readonly gateway?: string;
+  /** Its gateway is of the other family (RFC 8950), and so not given. */
+  readonly foreignGateway?: true;
   readonly source?: string;
+  /** Where it differs from the device's. */
+  readonly mtu?: number;
 }
 
 export interface KernelNetwork {
@@ -48,6 +52,8 @@ export interface KernelNetwork {
 }
 
 export const MAIN_TABLE = 254;
+/** Plait's own routing tables are numbered from here, and share these upper bits. */
+export const OWN_TABLES = 0x706c00;
 export const LINK_HEADER = 16;
 export const ADDRESS_HEADER = 8;
 export const ROUTE_HEADER = 12;
@@ -59,15 +65,19 @@ export const RTA = {
   gateway: 5,
   metric: 6,
   source: 7,
+  metrics: 8,
   hops: 9,
   table: 15,
   via: 18,
+  protocol: 27,
+  port: 29,
 } as const;
 
 const IFF = { up: 0x1, loopback: 0x8, lowerUp: 0x10000, dormant: 0x20000 };
 const ADDRESS_FLAG = { temporary: 0x01, duplicate: 0x08, deprecated: 0x20, tentative: 0x40 };
 const HARDWARE_ETHERNET = 1;
 const INFO_KIND = 1;
+const METRIC_MTU = 2;
 const HOP_HEADER = 8;
 const HOP_DEAD = 0x1;
 const FAMILIES: Record<number, Family> = { 2: 4, 10: 6 };
@@ -120,14 +130,13 @@ export function decodeAddress(body: Buffer): Address[] {
   return [record];
 }
 
-/** One route for each next hop. A hop by way of the other family's gateway is left out: nftables cannot use it. */
+/** One route for each next hop. */
 export function decodeRoute(body: Buffer): Route[] {
   const family = FAMILIES[body[0] ?? 0];
   const type = ROUTE_TYPES[body[7] ?? 0];
   if (!family || !type || body.length < ROUTE_HEADER) return [];
   const attributes = new Attributes(body, ROUTE_HEADER);
   const viaHop = (device: number, hop: Attributes): Route[] => {
-    if (hop.bytes(RTA.via)) return [];
     const route: Route = {
       family,
       type,
@@ -137,7 +146,9 @@ export function decodeRoute(body: Buffer): Route[] {
       metric: attributes.number(RTA.metric) ?? 0,
       device: type === 'refuse' ? 0 : device,
       gateway: addressIn(hop, RTA.gateway, family),
+      foreignGateway: hop.bytes(RTA.via) ? true : undefined,
       source: addressIn(attributes, RTA.source, family),
+      mtu: attributes.nested(RTA.metrics).number(METRIC_MTU),
     };
     return [route];
   };

@@ -64,19 +64,30 @@ export function tolerate<T>(codes: readonly string[], action: () => T): T | unde
   }
 }
 
-/** Calls `onChange` soon after any link, address, route or rule changes. The result stops that. */
-export function watchNetwork(onChange: () => void): () => void {
+/**
+ * Calls `onChange` soon after any link, address, route or rule changes, and says whether a route or rule did.
+ * `onEvent` is called at once. The result stops both.
+ */
+export function watchNetwork(onChange: (rerouted: boolean) => void, onEvent?: () => void): () => void {
   const action = 'watch the network';
   const fd = adopt(check(libc.socket(AF_NETLINK, SOCK_RAW | CLOEXEC | NONBLOCK, 0), action));
   const address = u32(AF_NETLINK, 0, CHANGE_GROUPS);
   check(libc.bind(fd, address, address.length), action);
   let timer: NodeJS.Timeout | undefined;
+  let rerouted = false;
   const unwatch = watchDescriptor(fd, 'readable', () => {
-    // The messages are not read for their content, so an overrun loses nothing.
-    while (libc.read(fd, inbox, inbox.length) > 0 || libc.errno() === ERRNO.ENOBUFS);
+    for (;;) {
+      const length = libc.read(fd, inbox, inbox.length);
+      if (length === 0 || (length < 0 && libc.errno() !== ERRNO.ENOBUFS)) break;
+      // An overrun may have lost any message.
+      rerouted ||= length < 0 || decodeMessages(inbox.subarray(0, length)).some(({ type }) => type >= RTM.newRoute);
+    }
+    onEvent?.();
     timer ??= setTimeout(() => {
+      const wasRerouted = rerouted;
       timer = undefined;
-      onChange();
+      rerouted = false;
+      onChange(wasRerouted);
     }, SETTLE_MS);
   });
   return () => {

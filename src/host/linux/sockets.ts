@@ -13,7 +13,7 @@ import type { TcpOptions } from '../host.ts';
 const SO_ERROR = 4;
 const SO_PRIORITY = 12;
 const SO_BINDTODEVICE = 25;
-const SO_BINDTOIFINDEX = 62;
+export const SO_BINDTOIFINDEX = 62;
 
 export function socketAddress({ address, port }: Endpoint): Buffer {
   const family = familyOf(address);
@@ -50,7 +50,7 @@ export async function connectTcp(remote: Endpoint, { interfaceName, signal }: Tc
   const fd = check(libc.socket(socketFamily(familyOf(remote.address)), SOCK_STREAM | NONBLOCK | CLOEXEC, 0), action);
   try {
     if (interfaceName === undefined) {
-      const route = routeTo(remote.address);
+      const route = routeTo(remote.address, remote.port);
       if (!route) throw systemError(action, ERRNO.ENETUNREACH);
       if (route.type === 'unicast') setOption(fd, SO_BINDTOIFINDEX, u32(route.device), action);
     } else {

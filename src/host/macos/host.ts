@@ -1,5 +1,6 @@
-import type { Host, HostNetwork, HostOptions } from '../host.ts';
+import type { Host, HostOptions } from '../host.ts';
 import { createPortableHost } from '../portable/host.ts';
+import type { RoutedNetwork } from '../portable/routes.ts';
 import { JournalledProxy } from '../portable/system-proxy.ts';
 import { describeNetwork } from './network.ts';
 import { macProxyBackend } from './proxy.ts';
@@ -12,7 +13,7 @@ export function createMacHost(options: HostOptions): Promise<Host> {
   return createPortableHost({ read, watch: watchRoutes, bindToInterface, proxy }, options);
 }
 
-async function read(): Promise<HostNetwork> {
+async function read(): Promise<RoutedNetwork> {
   const [ifconfig, netstat, services, dns] = await Promise.all([
     runTool('/sbin/ifconfig', '-a', '-v'),
     runTool('/usr/sbin/netstat', '-r', '-n'),

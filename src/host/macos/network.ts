@@ -1,8 +1,8 @@
 // Decides what each of a Mac's interfaces is.
 import { familyOf } from '../../packet/address.ts';
-import { type HostInterface, type HostNetwork, type InterfaceKind, NO_METRIC } from '../host.ts';
+import { type HostInterface, type InterfaceKind, NO_METRIC } from '../host.ts';
 import { defaultRoutesOf, familiesOf, gatewaysOf, isPhoneGateway } from '../portable/routes.ts';
-import { sourceAddresses, withFullTunnelVpn } from '../portable/routes.ts';
+import { type RoutedNetwork, routedNetwork, sourceAddresses } from '../portable/routes.ts';
 import { type Device, parseIfconfig, parseNameServers, parseRoutes, parseServices } from './parse.ts';
 
 /** What each tool printed. */
@@ -16,7 +16,7 @@ export interface Reports {
 const TUNNEL = /^(utun|ipsec|ppp|tun|tap)\d/;
 const MODEM = /modem|wwan|pppoe/i;
 
-export function describeNetwork(reports: Reports): HostNetwork {
+export function describeNetwork(reports: Reports): RoutedNetwork {
   const services = parseServices(reports.services);
   const nameServers = parseNameServers(reports.dns);
   const rankOf = (name: string): number => services.findIndex(({ device }) => device === name);
@@ -59,7 +59,7 @@ export function describeNetwork(reports: Reports): HostNetwork {
         vpn,
       };
     });
-  return withFullTunnelVpn(
+  return routedNetwork(
     interfaces,
     routes.filter(({ scoped }) => !scoped),
   );

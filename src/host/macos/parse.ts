@@ -50,7 +50,7 @@ function parseAddresses(block: string): InterfaceAddress[] {
 /** A scoped route serves only sockets that are bound to its interface. */
 export type MacRoute = Omit<Route, 'metric'> & { readonly scoped: boolean };
 
-/** `netstat -r -n`, without the routes to single hosts. */
+/** `netstat -r -n`, without the neighbours and the routes that the system clones for each peer. */
 export function parseRoutes(text: string): MacRoute[] {
   const routes: MacRoute[] = [];
   let family: Family = 4;
@@ -63,9 +63,9 @@ export function parseRoutes(text: string): MacRoute[] {
     const [target = '', via = '', flags = ''] = columns;
     const prefix = parsePrefix(target, family);
     const device = columns[deviceColumn];
-    if (!prefix || !device || !flags.includes('U') || /[HRB]/.test(flags)) continue;
+    if (!prefix || !device || !flags.includes('U') || /[WL]/.test(flags)) continue;
     const gateway = flags.includes('G') ? canonicalAddress(via) : undefined;
-    routes.push({ ...prefix, device, gateway, scoped: flags.includes('I') });
+    routes.push({ ...prefix, device, gateway, scoped: flags.includes('I'), refuses: /[RB]/.test(flags) || undefined });
   }
   return routes;
 }
@@ -125,8 +125,8 @@ export function parseFields(text: string): Map<string, string> {
   );
 }
 
-/** Whether a line from `route monitor` tells of a change. Routes to single hosts come and go with every connection. */
+/** Whether a line from `route monitor` tells of a change. Cloned routes and neighbours come and go with every connection. */
 export function isNetworkChange(line: string): boolean {
-  if (/^RTM_(ADD|DELETE|CHANGE):/.test(line)) return !/[<,](HOST|LLINFO|WASCLONED)[,>]/.test(line);
+  if (/^RTM_(ADD|DELETE|CHANGE):/.test(line)) return !/[<,](LLINFO|WASCLONED)[,>]/.test(line);
   return /^RTM_(NEWADDR|DELADDR|IFINFO):/.test(line);
 }

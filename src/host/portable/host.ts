@@ -4,9 +4,11 @@ import { once } from 'node:events';
 import type { Socket } from 'node:net';
 import { isDeepStrictEqual } from 'node:util';
 import { type Endpoint, type Family, familyOf } from '../../packet/address.ts';
-import type { Host, HostNetwork, HostOptions, Privilege, SystemProxy, TcpOptions } from '../host.ts';
+import { ExpiringCache } from '../expiring-cache.ts';
+import type { Host, HostNetwork, HostOptions, HostRoute, Privilege, SystemProxy, TcpOptions } from '../host.ts';
 import { messageOf } from '../text.ts';
 import { connectSocket } from './connect.ts';
+import { type RoutedNetwork, routeIn } from './routes.ts';
 
 /** One change comes as a run of events. */
 const SETTLE_MS = 50;
@@ -14,7 +16,7 @@ const SETTLE_MS = 50;
 const SECOND_LOOK_MS = 2000;
 
 export interface System {
-  read(): Promise<HostNetwork>;
+  read(): Promise<RoutedNetwork>;
   /** Calls `onEvent` when anything may have changed. The result stops that. */
   watch(onEvent: () => void): () => void;
   /** For a system where the source address alone may not choose the interface. */
@@ -35,7 +37,8 @@ export async function createPortableHost(system: System, options: HostOptions): 
 
 class PortableHost implements Host {
   readonly systemProxy: SystemProxy;
-  private snapshot: HostNetwork = { interfaces: [] };
+  private snapshot: RoutedNetwork = { interfaces: [], routes: [] };
+  private readonly routes = new ExpiringCache<HostRoute>(Infinity);
   private readonly listeners = new Set<(network: HostNetwork) => void>();
   private readonly stopWatching: () => void;
   /** Reads follow one another, so that an older one never wins. */
@@ -55,6 +58,10 @@ class PortableHost implements Host {
     return this.snapshot;
   }
 
+  routeTo(address: string): HostRoute {
+    return this.routes.get(address, () => routeIn(this.snapshot, address));
+  }
+
   onChange(listener: (network: HostNetwork) => void): () => void {
     this.listeners.add(listener);
     return () => this.listeners.delete(listener);
@@ -65,6 +72,7 @@ class PortableHost implements Host {
       const network = await this.system.read();
       if (isDeepStrictEqual(network, this.snapshot)) return this.snapshot;
       this.snapshot = network;
+      this.routes.clear();
       for (const listener of this.listeners) listener(network);
       return network;
     });

@@ -1,7 +1,7 @@
 // What a routing table and a list of addresses say, whichever system they came from.
 import ipaddr from 'ipaddr.js';
 import { type Family, familyOf } from '../../packet/address.ts';
-import type { HostInterface, HostNetwork, InterfaceAddress } from '../host.ts';
+import type { HostInterface, HostNetwork, HostRoute, InterfaceAddress } from '../host.ts';
 
 export interface Route {
   readonly destination: string;
@@ -10,6 +10,13 @@ export interface Route {
   readonly device: string;
   readonly gateway: string | undefined;
   readonly metric: number;
+  /** It rejects or discards what it matches. */
+  readonly refuses?: true;
+}
+
+/** With the routes that apply to sockets bound to no interface. */
+export interface RoutedNetwork extends HostNetwork {
+  readonly routes: readonly Route[];
 }
 
 /** Only looked up, never sent to. One lies in each half of IPv4, since VPNs often cover it with two routes. */
@@ -18,16 +25,30 @@ const INTERNET_SAMPLES = [
   ['2400::1', '2a00::1'],
 ];
 
-/** `routes` are those that apply to sockets bound to no interface. */
-export function withFullTunnelVpn(interfaces: readonly HostInterface[], routes: readonly Route[]): HostNetwork {
-  const usable = routes.filter(({ device }) => interfaces.some(({ name, carrier }) => carrier && name === device));
+export function routedNetwork(interfaces: readonly HostInterface[], all: readonly Route[]): RoutedNetwork {
+  const routes = all.filter(
+    ({ device, refuses }) => refuses || interfaces.some(({ name, carrier }) => carrier && name === device),
+  );
   for (const samples of INTERNET_SAMPLES) {
-    const [first, second] = samples.map((address) => bestRoute(usable, address)?.device);
+    const [first, second] = samples.map((address) => bestRoute(routes, address)?.device);
     if (first === second && interfaces.some(({ name, vpn }) => vpn && name === first)) {
-      return { interfaces, fullTunnelVpn: first };
+      return { interfaces, routes, fullTunnelVpn: first };
     }
   }
-  return { interfaces };
+  return { interfaces, routes };
+}
+
+export function routeIn({ interfaces, routes }: RoutedNetwork, address: string): HostRoute {
+  const isOwn = interfaces.some(({ addresses }) => addresses.some((own) => own.address === address));
+  if (isOwn || ['loopback', 'unspecified'].includes(ipaddr.parse(address).range())) return { kind: 'local' };
+  const route = bestRoute(routes, address);
+  if (!route || route.refuses) return { kind: 'none' };
+  return {
+    kind: 'device',
+    device: route.device,
+    onLink: route.gateway === undefined && route.prefixLength > 1,
+    vpn: interfaces.some(({ name, vpn }) => vpn && name === route.device),
+  };
 }
 
 function bestRoute(routes: readonly Route[], address: string): Route | undefined {
@@ -39,7 +60,7 @@ function bestRoute(routes: readonly Route[], address: string): Route | undefined
 }
 
 export function defaultRoutesOf(routes: readonly Route[], name: string): Route[] {
-  return routes.filter(({ device, prefixLength }) => device === name && prefixLength === 0);
+  return routes.filter(({ device, prefixLength, refuses }) => device === name && prefixLength === 0 && !refuses);
 }
 
 export function familiesOf(routes: readonly Route[]): Family[] {

@@ -1,5 +1,6 @@
-import type { Host, HostNetwork, HostOptions } from '../host.ts';
+import type { Host, HostOptions } from '../host.ts';
 import { createPortableHost } from '../portable/host.ts';
+import type { RoutedNetwork } from '../portable/routes.ts';
 import { JournalledProxy } from '../portable/system-proxy.ts';
 import { readAdapters, readRoutes } from './ip-helper.ts';
 import { describeNetwork } from './network.ts';
@@ -12,6 +13,6 @@ export function createWindowsHost(options: HostOptions): Promise<Host> {
   return createPortableHost({ read, watch: watchChanges, proxy }, options);
 }
 
-async function read(): Promise<HostNetwork> {
+async function read(): Promise<RoutedNetwork> {
   return describeNetwork(await readAdapters(), readRoutes());
 }

@@ -1,8 +1,8 @@
 // Decides what each of a Windows computer's adapters is.
 import { familyOf } from '../../packet/address.ts';
-import { type HostInterface, type HostNetwork, type InterfaceKind, NO_METRIC } from '../host.ts';
+import { type HostInterface, type InterfaceKind, NO_METRIC } from '../host.ts';
 import { defaultRoutesOf, familiesOf, gatewaysOf, isPhoneGateway, type Route } from '../portable/routes.ts';
-import { sourceAddresses, withFullTunnelVpn } from '../portable/routes.ts';
+import { type RoutedNetwork, routedNetwork, sourceAddresses } from '../portable/routes.ts';
 import type { Adapter, ForwardRow } from './parse.ts';
 
 export interface DescribedAdapter extends Adapter {
@@ -33,7 +33,7 @@ const TRANSITION = /teredo|6to4|isatap/i;
 /** Windows lists the first three on any adapter without a server, and the link-local ones need a zone. */
 const UNUSABLE_NAME_SERVER = /^fec0:0:0:ffff::|^fe80:/;
 
-export function describeNetwork(adapters: readonly DescribedAdapter[], rows: readonly ForwardRow[]): HostNetwork {
+export function describeNetwork(adapters: readonly DescribedAdapter[], rows: readonly ForwardRow[]): RoutedNetwork {
   const routes = rows.flatMap(({ index, ...row }): Route[] => {
     const adapter = adapters.find((each) => each.index === index);
     return adapter
@@ -71,7 +71,7 @@ export function describeNetwork(adapters: readonly DescribedAdapter[], rows: rea
         vpn,
       };
     });
-  return withFullTunnelVpn(interfaces, routes);
+  return routedNetwork(interfaces, routes);
 }
 
 function kindOf({ type, description }: Adapter): InterfaceKind {

@@ -54,6 +54,49 @@ test('a VPN is a full tunnel only when it takes the Internet traffic', () =>
     await waitFor('the tunnel to end', async () => !(await fullTunnel()));
   }));
 
+test("routes are the kernel's own, by any table, rule or IPsec policy, and capture is left out", () =>
+  withLab({}, async (lab) => {
+    await addTunnel(lab, 'tun0');
+    await lab.laptop.run(`ip route add 44.1.0.0/16 dev tun0; ip route add default dev tun0 table 7
+      ip rule add to 44.2.0.0/16 uidrange ${NOBODY}-${NOBODY} table 7; ip rule add ipproto tcp dport 25 table 7 priority 9
+      ip route add unreachable 44.3.0.1; ip route add prohibit 44.3.0.2; ip route add blackhole 2a00::3
+      ip route add 44.4.0.0/16 via inet6 2001:db8:1::1 dev wifi0; ip route add 44.5.0.0/16 via 192.168.1.1 mtu 1300
+      ip xfrm policy add dst 44.6.0.0/16 dir out tmpl src 192.168.1.2 dst ${ORIGIN} proto esp mode tunnel
+      ip xfrm policy add dst 2a00:6::/32 dir out tmpl src 2001:db8:1::2 dst ${ORIGIN6} proto esp mode tunnel
+      sysctl -qw net.ipv6.conf.wifi0.mtu=1400`);
+    const [root, user] = await Promise.all([Probe.start(lab), Probe.start(lab, { uid: NOBODY })]);
+    await root.call('use', 'wifi0');
+    await root.call('capture', { rejectQuic: false });
+    const wifi = { kind: 'device', device: 'wifi0', onLink: false, vpn: false };
+    const tunnel = { device: 'tun0', vpn: true };
+    const expected = {
+      [ORIGIN]: wifi,
+      [ORIGIN6]: wifi,
+      '192.168.1.9': { ...wifi, onLink: true },
+      '2001:db8:1::9': { ...wifi, onLink: true },
+      '192.168.1.2': { kind: 'local' },
+      '::1': { kind: 'local' },
+      '44.1.0.1': tunnel,
+      '44.2.0.1': { ...tunnel, onLink: false },
+      '44.3.0.1': { kind: 'none' },
+      '44.3.0.2': { kind: 'none' },
+      '2a00::3': { kind: 'none' },
+      '44.4.0.1': wifi,
+      '44.5.0.1': wifi,
+      '44.6.0.1': { ...wifi, vpn: true },
+      '2a00:6::1': { ...wifi, vpn: true },
+    };
+    const found = Object.keys(expected).map(async (address) => [address, await user.call('routeTo', address, 443)]);
+    expect(Object.fromEntries(await Promise.all(found))).toMatchObject(expected);
+    expect(await user.call('routeTo', ORIGIN, 25)).toMatchObject(tunnel);
+    expect(await root.call('routeTo', '44.2.0.1', 443)).toEqual(wifi);
+
+    const changes = await user.call('changes');
+    await lab.laptop.run(`ip route add ${ORIGIN} dev tun0`);
+    await waitFor('word of the route', async () => (await user.call('changes')) > changes);
+    expect(await user.call('routeTo', ORIGIN, 443)).toMatchObject(tunnel);
+  }));
+
 test("an ordinary user's sockets leave by the chosen interface", () =>
   withLab({}, async (lab) => {
     const [probe] = await Promise.all([Probe.start(lab, { uid: NOBODY }), lab.startOrigin()]);

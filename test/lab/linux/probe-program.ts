@@ -65,6 +65,7 @@ host.onChange(() => changes++);
 
 const methods = {
   network: () => host.network(),
+  routeTo: (address: string, port?: number) => host.routeTo(address, port),
   changes: () => changes,
   privilege: () => host.privilege(),
   async peerSeenOverTcp(remote: Endpoint, interfaceName?: string) {

@@ -10,7 +10,8 @@ import { OPEN_ACCESS } from '../../../src/converter/access.ts';
 import { ANY_DESTINATION } from '../../../src/converter/destinations.ts';
 import { Relay } from '../../../src/converter/relay.ts';
 import { stackDialer } from '../../../src/converter/stack-dialer.ts';
-import type { HostInterface, HostNetwork, TcpOptions } from '../../../src/host/host.ts';
+import type { HostInterface, HostNetwork, HostRoute, TcpOptions } from '../../../src/host/host.ts';
+import { type Route, routeIn } from '../../../src/host/portable/routes.ts';
 import type { Stream } from '../../../src/mptcp/stream.ts';
 import { type Endpoint, familyOf } from '../../../src/packet/address.ts';
 import { toDuplex } from '../../../src/stack/duplex.ts';
@@ -116,6 +117,7 @@ export class Bench {
   sleptMs = 0;
   private settings: Settings;
   private snapshot: HostNetwork;
+  private readonly routes = new Map<string, string>();
   private onHostChange: (() => void) | undefined;
   private readonly converter: Host;
   private readonly application: Host;
@@ -192,6 +194,13 @@ export class Bench {
 
   setVpn(fullTunnelVpn: string | undefined): void {
     this.snapshot = { interfaces: [this.wifi.device, this.cell.device], fullTunnelVpn };
+    this.onHostChange?.();
+  }
+
+  /** Routes a CIDR network by a device, or to `unreachable`. A device that is no link is a VPN. Undefined removes it. */
+  setRoute(network: string, device: string | undefined): void {
+    if (device === undefined) this.routes.delete(network);
+    else this.routes.set(network, device);
     this.onHostChange?.();
   }
 
@@ -297,6 +306,29 @@ export class Bench {
     stack.listen({ port: PORTS.echo, multipath: false, onConnection: echo });
   }
 
+  private routeTo(address: string): HostRoute {
+    const { interfaces, fullTunnelVpn } = this.snapshot;
+    const route = (network: string, device: string, metric: number, gateway?: string): Route => {
+      const [destination, length] = network.split('/');
+      const refuses = device === 'unreachable' || undefined;
+      return { destination: destination!, prefixLength: Number(length), device, metric, gateway, refuses };
+    };
+    const everything = { 4: '0.0.0.0/0', 6: '::/0' };
+    const routes = [
+      ...[...this.routes].map(([network, device]) => route(network, device, 0, 'router')),
+      ...(fullTunnelVpn ? Object.values(everything).map((network) => route(network, fullTunnelVpn, 1)) : []),
+      ...interfaces
+        .filter(({ carrier }) => carrier)
+        .flatMap(({ name, metric, addresses, defaultRoutes }) => [
+          ...addresses.map((own) => route(`${own.address}/${own.prefixLength}`, name, metric)),
+          ...defaultRoutes.map((family) => route(everything[family], name, metric, 'router')),
+        ]),
+    ];
+    const found = routeIn({ interfaces, routes }, address);
+    const isTunnel = found.kind === 'device' && !interfaces.some(({ name }) => name === found.device);
+    return isTunnel ? { ...found, vpn: true } : found;
+  }
+
   private accessNamed(name: string | undefined): Access {
     const preferred = this.wifi.device.carrier ? this.wifi : this.cell;
     return [this.wifi, this.cell].find(({ link }) => link.name === name) ?? preferred;
@@ -313,6 +345,7 @@ export class Bench {
     return {
       host: {
         network: () => this.snapshot,
+        routeTo: (address) => this.routeTo(address),
         onChange: (listener) => {
           this.onHostChange = () => listener(this.snapshot);
           return () => (this.onHostChange = undefined);

@@ -81,7 +81,7 @@ test('the older table with Refs and Use is read too', () => {
   ).toEqual([{ destination: '192.168.1.0', prefixLength: 24, device: 'en0', gateway: undefined, scoped: false }]);
 });
 
-test('routing messages count unless they tell of a single host', () => {
+test('routing messages count unless they tell of a neighbour or a cloned route', () => {
   const messages = [
     'RTM_ADD: Add Route: len 128, pid: 90, seq 1, errno 0, flags:<UP,GATEWAY,DONE,STATIC,PRCLONING>',
     'RTM_NEWADDR: address being added to iface: len 80, metric 0, flags:<UP,CLONING>',

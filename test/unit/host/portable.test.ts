@@ -4,10 +4,10 @@ import { type AddressInfo, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
-import type { HostNetwork } from '../../../src/host/host.ts';
 import { describeNetwork } from '../../../src/host/macos/network.ts';
 import { macProxyBackend } from '../../../src/host/macos/proxy.ts';
 import { createPortableHost } from '../../../src/host/portable/host.ts';
+import type { RoutedNetwork } from '../../../src/host/portable/routes.ts';
 import { JournalledProxy } from '../../../src/host/portable/system-proxy.ts';
 import { REPORTS } from './macos-reports.ts';
 
@@ -105,9 +105,9 @@ describe('a portable host', () => {
 
   async function open() {
     const system = {
-      network: { interfaces: [wifi] } as HostNetwork,
+      network: { interfaces: [wifi], routes: [] } as RoutedNetwork,
       raise: () => {},
-      read: vi.fn(async (): Promise<HostNetwork> => structuredClone(system.network)),
+      read: vi.fn(async (): Promise<RoutedNetwork> => structuredClone(system.network)),
       watch: (onEvent: () => void) => ((system.raise = onEvent), () => {}),
       proxy: openProxy(),
     };
@@ -122,11 +122,31 @@ describe('a portable host', () => {
     const { system, host } = await open();
     const listener = vi.fn();
     host.onChange(listener);
-    system.network = { interfaces: [] };
+    system.network = { interfaces: [], routes: [] };
     for (let i = 0; i < 20; i++) system.raise();
     await vi.runAllTimersAsync();
     expect(system.read).toHaveBeenCalledTimes(3);
-    expect(listener.mock.calls).toEqual([[{ interfaces: [] }]]);
+    expect(listener.mock.calls).toEqual([[{ interfaces: [], routes: [] }]]);
+  });
+
+  test('answers from the route table, and tells of a change to it alone', async () => {
+    const { system, host } = await open();
+    const listener = vi.fn();
+    host.onChange(listener);
+    system.network = describeNetwork(REPORTS);
+    await host.refresh();
+    const byWifi = { kind: 'device', device: 'en0', onLink: false, vpn: false };
+    expect(host.routeTo('203.0.113.5')).toEqual(byWifi);
+    const added =
+      '203.0.113 10.8.0.1 UGSc utun4\n203.0.113.9 192.168.1.1 UGHS en0\n198.51.100 127.0.0.1 UGSB lo0\n127 ';
+    system.network = describeNetwork({ ...REPORTS, netstat: REPORTS.netstat.replace('127 ', added) });
+    await host.refresh();
+    expect(listener).toHaveBeenCalledTimes(2);
+    expect(host.routeTo('203.0.113.5')).toEqual({ ...byWifi, device: 'utun4', vpn: true });
+    expect(host.routeTo('203.0.113.9')).toEqual(byWifi);
+    expect(host.routeTo('192.168.1.7')).toEqual({ ...byWifi, onLink: true });
+    const kinds = ['198.51.100.1', '192.168.1.20', '::1'].map((address) => host.routeTo(address).kind);
+    expect(kinds).toEqual(['none', 'local', 'local']);
   });
 
   test("opens sockets from an interface's address, and refuses a family that it lacks", async () => {
