@@ -1,11 +1,24 @@
 // The UDP transport as the agent and the converter see it. docs/udp.md has the wire format.
+import type { Duplex } from 'node:stream';
 import type { Endpoint } from '../../packet/address.ts';
 import type { ClientFrameReceiver, FrameReceiver, OpenFrameTunnel } from '../../packet/frame.ts';
+import type { ConverterKeys, DeviceKeys, Refusal } from '../../session/keys.ts';
 import type { Stack } from '../../stack/api.ts';
-import type { Path } from '../../tcp/link.ts';
+import type { Link, Path } from '../../tcp/link.ts';
 
 /** The part of the stack that a transport feeds. */
 export type PacketSink = Pick<Stack, 'handlePacket' | 'poll' | 'usage'>;
+
+/** What a path needs to encrypt its tunnels. They then lead only to the converter that has that key. */
+export interface Encryption {
+  readonly keys: DeviceKeys;
+  /** Whether packets may go by TCP when UDP gets no answer. */
+  mayUseTcp(): boolean;
+  /** An ordinary connection over the path's interface. */
+  connectTcp(remote: Endpoint, signal: AbortSignal): Promise<Duplex>;
+  /** The converter has said, authentically, that it will serve this device no more. */
+  onRefused(refusal: Refusal): void;
+}
 
 export interface UdpPathOptions {
   readonly stack: PacketSink;
@@ -17,6 +30,7 @@ export interface UdpPathOptions {
   readonly translate?: (remote: string) => string | undefined;
   /** Told the size on the wire, IP header included, of all that passes, for data caps. */
   readonly onTraffic?: (bytesIn: number, bytesOut: number) => void;
+  readonly encryption?: Encryption;
 }
 
 /** A path whose tunnels also carry frames. */
@@ -26,6 +40,13 @@ export interface TunnelPath extends Path {
    * over. If the path is closed or has too many converters, what is sent is dropped.
    */
   openFrames(remote: Endpoint, receiver: FrameReceiver): OpenFrameTunnel;
+  /** Only an encrypted path has it. */
+  readonly encryption?: {
+    /** Has a session with that address made now, and kept ready from then on. */
+    prepare(remote: Endpoint): void;
+    /** How its packets travel. Undefined while it has no session. */
+    carrier(): 'udp' | 'tcp' | undefined;
+  };
 }
 
 /** The agent's end: one ordinary socket on one interface. A new address or network needs a new one. */
@@ -43,6 +64,10 @@ export interface UdpServerOptions {
   readonly listen: readonly Endpoint[];
   /** Without it, frames are dropped. */
   readonly frames?: ClientFrameReceiver;
+  /** Without them, no tunnel is encrypted. */
+  readonly keys?: ConverterKeys;
+  /** The links of authorised clients' open subflows. Asked only while strangers crowd the tables. */
+  readonly linksInUse?: () => Iterable<Link>;
 }
 
 /**
@@ -54,5 +79,13 @@ export interface UdpServer {
   /** As bound, in the order of `listen`. */
   readonly endpoints: readonly Endpoint[];
   readonly counters: Readonly<Record<string, number>>;
+  /** An authorised request has come on this link. If it is a tunnel, strangers can no longer take its place. */
+  vouch(link: Link): void;
+  /** The enrolled device at the other end, if the link is an encrypted tunnel. */
+  deviceOf(link: Link): string | undefined;
+  /** Takes a TCP connection to a listen address, after its preamble. `onAuthentic` says that a device uses it. */
+  acceptStream(duplex: Duplex, ends: { local: Endpoint; remote: Endpoint }, onAuthentic: () => void): void;
+  /** Ends a device's encrypted tunnels. */
+  revoke(device: string): void;
   close(): void;
 }

@@ -2,24 +2,14 @@
 import type { Endpoint } from '../../packet/address.ts';
 import { type Burst, HEADROOM } from '../../packet/burst.ts';
 import type { FrameReceiver, OpenFrameTunnel } from '../../packet/frame.ts';
-import type { Link, Path } from '../../tcp/link.ts';
+import { Alarm, type Clock } from '../../session/environment.ts';
+import type { Link } from '../../tcp/link.ts';
 import type { Coalescer, Origin } from './coalescer.ts';
 import { FrameQueue } from './frame-queue.ts';
-import { TunnelKey } from './proof.ts';
-import { sendBurst, type TrainSink } from './segmenter.ts';
-import { type Datagram, type DatagramSocket, type Train, trainOf } from './socket.ts';
-import {
-  COOKIE_LENGTH,
-  encode,
-  Flag,
-  hasId,
-  HEADER_LENGTH,
-  ipHeaderLength,
-  isSyn,
-  readType,
-  Tcp,
-  Type,
-} from './wire.ts';
+import type { PeerTunnel, TunnelEvents } from './peer-tunnel.ts';
+import { sendBurst } from './segmenter.ts';
+import type { Datagram } from './socket.ts';
+import { Flag, HEADER_LENGTH, ipHeaderLength, isSyn, readType, Tcp, Type } from './wire.ts';
 
 /** Below the 30 seconds after which the hastiest NATs forget a mapping. */
 export const KEEP_ALIVE_MS = 25_000;
@@ -27,58 +17,27 @@ export const KEEP_ALIVE_MS = 25_000;
 const FIRST_KEEP_ALIVE_MS = 1000;
 /** How long a subflow that has ended, or never opened, keeps its tunnel for stragglers. */
 const LINGER_MS = 20_000;
-/** Sent behind a SYN, it pays for the SYN+ACK and the Convert reply before the converter has any proof. */
-const OPENING_PADDING = 400;
-/** Frames draw the same padding, but no more often than this. */
-const PADDING_INTERVAL_MS = 1000;
-/** Challenges come in runs, one for each datagram from a new address. */
-const PROOF_INTERVAL_MS = 10;
+/** Frames that are sent this far apart may each be a tunnel's first. */
+const FRAME_OPENING_MS = 1000;
 /** Tunnels that open subflows still use, one for each public address that the NAT has given. */
 const MAX_TUNNELS = 16;
 
-export interface PeerOwner {
+export interface PeerOptions {
   readonly link: Link;
-  readonly path: Path;
-  readonly socket: DatagramSocket;
+  readonly localAddress: string;
+  readonly remote: Endpoint;
+  readonly clock: Clock;
   readonly coalescer: Coalescer;
-  readonly counters: { udpKeepAlives: number; udpProofs: number; udpRenewals: number };
-  transmit(train: Train, to: Endpoint): void;
+  readonly counters: { udpKeepAlives: number; udpRenewals: number };
+  createTunnel(events: TunnelEvents): PeerTunnel;
   stackIsIdle(): boolean;
-  forget(peer: Peer): void;
-}
-
-class Tunnel implements TrainSink {
-  readonly key = new TunnelKey();
-  readonly id = this.key.id;
-  readonly frames = new FrameQueue(Type.frameUp, this);
-  provedAt = -Infinity;
-  paddedAt = -Infinity;
-
-  constructor(
-    private readonly owner: PeerOwner,
-    private readonly remote: Endpoint,
-  ) {}
-
-  get mtu(): number {
-    return this.owner.link.mtu;
-  }
-
-  get carriesEcn(): boolean {
-    return this.owner.socket.carriesEcn;
-  }
-
-  sendTrain(train: Train): void {
-    this.owner.transmit(train, this.remote);
-  }
-
-  sendMessage(type: Type, body: Uint8Array): void {
-    this.sendTrain(trainOf(encode(type, this.id, body)));
-  }
+  /** It holds nothing that is worth keeping. */
+  onUnused(): void;
 }
 
 /** A subflow, as far as its flags show. */
 interface Flow {
-  tunnel: Tunnel;
+  tunnel: PeerTunnel;
   /** Kept until the handshake is over, to be repeated at once in a new tunnel. */
   syn: Burst | undefined;
   sentFin: boolean;
@@ -87,29 +46,42 @@ interface Flow {
   expiresAt: number;
 }
 
-export class Peer implements Origin {
+export class Peer implements Origin, TunnelEvents {
   readonly link: Link;
   readonly localAddress: string;
   readonly remoteAddress: string;
-  /** New subflows take the first. */
-  private tunnels: Tunnel[];
+  readonly remote: Endpoint;
+  /** New subflows take the first, and so do frames. */
+  private tunnels: PeerTunnel[];
   /** By local port. */
   private readonly flows = new Map<number, Flow>();
   private frames: { readonly tunnel: OpenFrameTunnel; readonly receiver: FrameReceiver } | undefined;
+  private frameQueue: FrameQueue;
   private framesInBatch = false;
-  private lastSegmentAt = 0;
+  private framesOpenedAt = -Infinity;
+  private lastSentAt = 0;
   private lastKeepAliveAt = -Infinity;
-  private timer: NodeJS.Timeout | undefined;
-  private timerIsEarly = false;
+  private readonly alarm: Alarm;
+  private alarmIsEarly = false;
+  private closed = false;
 
-  constructor(
-    private readonly owner: PeerOwner,
-    readonly remote: Endpoint,
-  ) {
-    this.link = owner.link;
-    this.localAddress = owner.path.address;
-    this.remoteAddress = remote.address;
-    this.tunnels = [new Tunnel(owner, remote)];
+  constructor(private readonly options: PeerOptions) {
+    this.link = options.link;
+    this.localAddress = options.localAddress;
+    this.remote = options.remote;
+    this.remoteAddress = options.remote.address;
+    this.alarm = new Alarm(options.clock);
+    this.tunnels = [options.createTunnel(this)];
+    this.frameQueue = new FrameQueue(Type.frameUp, this.tunnel);
+  }
+
+  get tunnel(): PeerTunnel {
+    return this.tunnels[0]!;
+  }
+
+  /** Whether it holds nothing that is worth keeping. */
+  get unused(): boolean {
+    return !this.alarm.isSet && !this.tunnel.lasting;
   }
 
   send(burst: Burst): void {
@@ -126,8 +98,8 @@ export class Peer implements Origin {
       flow.syn = undefined;
       flow.expiresAt = Infinity;
     }
-    if (flow && flags & (Flag.fin | Flag.rst)) noteEnd(flow, flags, 'sentFin');
-    sendBurst(burst, Type.segmentUp, flow?.tunnel ?? this.tunnels[0]!);
+    if (flow && flags & (Flag.fin | Flag.rst)) this.noteEnd(flow, flags, 'sentFin');
+    sendBurst(burst, Type.segmentUp, flow?.tunnel ?? this.tunnel);
   }
 
   openFrames(receiver: FrameReceiver): OpenFrameTunnel {
@@ -136,7 +108,7 @@ export class Peer implements Origin {
       get room() {
         return link.mtu - ipHeaderLength(localAddress);
       },
-      send: (head, payload, trafficClass = 0) => this.tunnels[0]!.frames.add(tunnel.room, head, payload, trafficClass),
+      send: (head, payload, trafficClass = 0) => this.frameQueue.add(tunnel.room, head, payload, trafficClass),
       flush: () => this.flushFrames(),
       close: () => {
         if (this.frames?.tunnel === tunnel) this.frames = undefined;
@@ -149,33 +121,11 @@ export class Peer implements Origin {
 
   /** False if the datagram is of no use. */
   handleDatagram(datagram: Datagram): boolean {
-    const { bytes, start, end } = datagram;
-    const type = readType(bytes, start, end);
-    const tunnel = type === undefined ? undefined : this.tunnels.find(({ id }) => hasId(bytes, start, id));
-    if (!tunnel) return false;
-    const body = start + HEADER_LENGTH;
-    switch (type) {
-      case Type.segmentDown: {
-        if (bytes.readUInt16BE(body + Tcp.sourcePort) !== this.remote.port) return false;
-        const flags = bytes[body + Tcp.flags]!;
-        const flow = flags & (Flag.fin | Flag.rst) && this.flows.get(bytes.readUInt16BE(body + Tcp.destinationPort));
-        if (flow) noteEnd(flow, flags, 'receivedFin');
-        this.owner.coalescer.add(this, datagram);
-        return true;
-      }
-      case Type.frameDown:
-        this.framesInBatch = true;
-        this.frames?.receiver.handleFrame(this.frames.tunnel, bytes, body, end, datagram.trafficClass);
-        return this.frames !== undefined;
-      case Type.challenge:
-        this.prove(tunnel, bytes.subarray(body, end));
-        return true;
-      case Type.renew:
-        if (tunnel === this.tunnels[0]) this.renew();
-        return true;
-      default:
-        return false;
+    for (const tunnel of this.tunnels) {
+      const received = tunnel.receive(datagram);
+      if (received) return received === true || this.deliver(received);
     }
+    return false;
   }
 
   handleBatchEnd(): void {
@@ -183,61 +133,85 @@ export class Peer implements Origin {
     this.framesInBatch = false;
   }
 
-  close(): void {
-    clearTimeout(this.timer);
-    this.timerIsEarly = true; // So that nothing arms it again.
-    this.owner.forget(this);
-  }
-
-  private noteSent(): void {
-    this.lastSegmentAt = performance.now();
-    if (!this.timerIsEarly) this.arm(FIRST_KEEP_ALIVE_MS);
-  }
-
-  private flushFrames(): void {
-    const tunnel = this.tunnels[0]!;
-    if (!tunnel.frames.flush()) return;
-    this.noteSent();
-    if (tunnel.provedAt > -Infinity || this.lastSegmentAt < tunnel.paddedAt + PADDING_INTERVAL_MS) return;
-    tunnel.paddedAt = this.lastSegmentAt;
-    tunnel.sendMessage(Type.keepAlive, new Uint8Array(OPENING_PADDING));
-  }
-
-  private open(port: number, syn: Burst): void {
-    const tunnel = this.tunnels[0]!;
-    this.flows.set(port, { tunnel, syn, sentFin: false, receivedFin: false, expiresAt: performance.now() + LINGER_MS });
-    sendBurst(syn, Type.segmentUp, tunnel);
-    if (tunnel.provedAt === -Infinity) tunnel.sendMessage(Type.keepAlive, new Uint8Array(OPENING_PADDING));
-  }
-
-  private prove(tunnel: Tunnel, cookie: Buffer): void {
-    const now = performance.now();
-    if (now - tunnel.provedAt < PROOF_INTERVAL_MS) return;
-    tunnel.provedAt = now;
-    this.owner.counters.udpProofs++;
-    tunnel.sendMessage(Type.proof, tunnel.key.prove(cookie));
-  }
-
   /** The NAT has given us another address, and the converter judges new subflows by that one. */
-  private renew(): void {
-    this.owner.counters.udpRenewals++;
-    this.tunnels[0]!.frames.flush();
-    this.tunnels = [new Tunnel(this.owner, this.remote), ...this.tunnels.slice(0, MAX_TUNNELS - 1)];
+  onRenew(tunnel: PeerTunnel): void {
+    if (tunnel !== this.tunnel) return;
+    this.options.counters.udpRenewals++;
+    this.frameQueue.flush();
+    this.tunnels = [this.options.createTunnel(this), ...this.tunnels.slice(0, MAX_TUNNELS - 1)];
+    this.frameQueue = new FrameQueue(Type.frameUp, this.tunnel);
+    this.onForgotten();
+  }
+
+  onForgotten(): void {
     for (const [port, { syn }] of this.flows) if (syn) this.open(port, syn);
   }
 
-  private arm(delayMs: number): void {
-    clearTimeout(this.timer);
-    this.timerIsEarly = delayMs <= FIRST_KEEP_ALIVE_MS;
-    this.timer = setTimeout(() => this.onTimer(), Math.ceil(delayMs)).unref();
+  close(): void {
+    this.closed = true;
+    this.alarm.clear();
+    for (const tunnel of this.tunnels) tunnel.close();
   }
 
-  private onTimer(): void {
-    const now = performance.now();
+  private deliver(datagram: Datagram): boolean {
+    const { bytes, start, end } = datagram;
+    const type = readType(bytes, start, end);
+    const body = start + HEADER_LENGTH;
+    if (type === Type.frameDown && this.frames) {
+      this.framesInBatch = true;
+      this.frames.receiver.handleFrame(this.frames.tunnel, bytes, body, end, datagram.trafficClass);
+      return true;
+    }
+    if (type !== Type.segmentDown || bytes.readUInt16BE(body + Tcp.sourcePort) !== this.remote.port) return false;
+    const flags = bytes[body + Tcp.flags]!;
+    const flow = flags & (Flag.fin | Flag.rst) && this.flows.get(bytes.readUInt16BE(body + Tcp.destinationPort));
+    if (flow) this.noteEnd(flow, flags, 'receivedFin');
+    this.options.coalescer.add(this, datagram);
+    return true;
+  }
+
+  private noteSent(): void {
+    this.lastSentAt = this.options.clock.now();
+    if (!this.alarmIsEarly) this.arm(FIRST_KEEP_ALIVE_MS);
+  }
+
+  private noteEnd(flow: Flow, flags: number, side: 'sentFin' | 'receivedFin'): void {
+    flow[side] = true;
+    if (!(flags & Flag.rst) && !(flow.sentFin && flow.receivedFin)) return;
+    flow.syn = undefined;
+    flow.expiresAt = this.options.clock.now() + LINGER_MS;
+  }
+
+  private flushFrames(): void {
+    if (!this.frameQueue.flush()) return;
+    this.noteSent();
+    if (this.lastSentAt < this.framesOpenedAt + FRAME_OPENING_MS) return;
+    this.framesOpenedAt = this.lastSentAt;
+    this.tunnel.afterOpening();
+  }
+
+  private open(port: number, syn: Burst): void {
+    const { tunnel } = this;
+    const expiresAt = this.options.clock.now() + LINGER_MS;
+    this.flows.set(port, { tunnel, syn, sentFin: false, receivedFin: false, expiresAt });
+    sendBurst(syn, Type.segmentUp, tunnel);
+    tunnel.afterOpening();
+  }
+
+  private arm(delayMs: number): void {
+    if (this.closed) return;
+    this.alarmIsEarly = delayMs <= FIRST_KEEP_ALIVE_MS;
+    this.alarm.set(delayMs, () => this.onAlarm());
+  }
+
+  private onAlarm(): void {
+    const { clock, counters } = this.options;
+    const now = clock.now();
+    this.alarmIsEarly = false;
     // The stack may give a subflow up without a word.
-    if (this.owner.stackIsIdle()) this.flows.clear();
-    const used = new Set<Tunnel>();
-    const open = new Set(this.frames ? this.tunnels.slice(0, 1) : []);
+    if (this.options.stackIsIdle()) this.flows.clear();
+    const used = new Set<PeerTunnel>();
+    const open = new Set(this.frames ? [this.tunnel] : []);
     for (const [port, flow] of this.flows) {
       if (flow.expiresAt <= now) this.flows.delete(port);
       else used.add(flow.tunnel);
@@ -246,29 +220,22 @@ export class Peer implements Origin {
     this.tunnels = this.tunnels.filter((tunnel, index) => index === 0 || used.has(tunnel));
 
     if (open.size === 0) {
-      // A later subflow starts a new tunnel, which costs no round trip, where a forgotten mapping would.
-      if (now - this.lastSegmentAt >= LINGER_MS) this.close();
-      else this.arm(this.lastSegmentAt + LINGER_MS - now);
+      // In clear, a later subflow starts a new tunnel, which costs no round trip, where a forgotten mapping would.
+      if (now < this.lastSentAt + LINGER_MS) this.arm(this.lastSentAt + LINGER_MS - now);
+      else if (this.unused) this.options.onUnused();
       return;
     }
     if (now >= this.keepAliveDueAt()) {
       this.lastKeepAliveAt = now;
-      for (const tunnel of open) tunnel.sendMessage(Type.keepAlive, new Uint8Array(COOKIE_LENGTH));
-      this.owner.counters.udpKeepAlives += open.size;
+      for (const tunnel of open) tunnel.keepAlive();
+      counters.udpKeepAlives += open.size;
     }
     this.arm(this.keepAliveDueAt() - now);
   }
 
   private keepAliveDueAt(): number {
-    return this.lastKeepAliveAt > this.lastSegmentAt
+    return this.lastKeepAliveAt > this.lastSentAt
       ? this.lastKeepAliveAt + KEEP_ALIVE_MS
-      : this.lastSegmentAt + FIRST_KEEP_ALIVE_MS;
+      : this.lastSentAt + FIRST_KEEP_ALIVE_MS;
   }
-}
-
-function noteEnd(flow: Flow, flags: number, side: 'sentFin' | 'receivedFin'): void {
-  flow[side] = true;
-  if (!(flags & Flag.rst) && !(flow.sentFin && flow.receivedFin)) return;
-  flow.syn = undefined;
-  flow.expiresAt = performance.now() + LINGER_MS;
 }

@@ -1,12 +1,7 @@
 // What an agent shows before a converter sends to it freely: that it receives at its address, by returning a cookie,
 // and that the tunnel is its own, by signing that cookie with the key from which the identifier was made.
-import { createHash, createHmac, createPublicKey, generateKeyPairSync, randomBytes } from 'node:crypto';
-import { sign, timingSafeEqual, verify } from 'node:crypto';
-import { type Endpoint, formatEndpoint } from '../../packet/address.ts';
+import { createHash, createPublicKey, generateKeyPairSync, sign, verify } from 'node:crypto';
 import { COOKIE_LENGTH, ID_LENGTH, PUBLIC_KEY_LENGTH } from './wire.ts';
-
-/** A cookie holds for the rest of its period and all of the next. */
-const COOKIE_PERIOD_MS = 10_000;
 
 /** The agent's secret for one tunnel. */
 export class TunnelKey {
@@ -32,22 +27,4 @@ export function provesOwnership(id: Buffer, proof: Buffer): boolean {
     key: { kty: 'OKP', crv: 'Ed25519', x: publicKey.toString('base64url') },
   });
   return verify(null, proof.subarray(0, COOKIE_LENGTH), key, proof.subarray(COOKIE_LENGTH + PUBLIC_KEY_LENGTH));
-}
-
-/** The converter's cookies. They need no state, so a flood that empties its tables does not void them. */
-export class Cookies {
-  private readonly secret = randomBytes(32);
-
-  issue(id: Buffer, client: Endpoint, now: number): Buffer {
-    return createHmac('sha256', this.secret)
-      .update(id)
-      .update(`${Math.floor(now / COOKIE_PERIOD_MS)} ${formatEndpoint(client)}`)
-      .digest()
-      .subarray(0, COOKIE_LENGTH);
-  }
-
-  provesAddress(id: Buffer, client: Endpoint, proof: Buffer, now: number): boolean {
-    const cookie = proof.subarray(0, COOKIE_LENGTH);
-    return [now, now - COOKIE_PERIOD_MS].some((time) => timingSafeEqual(cookie, this.issue(id, client, time)));
-  }
 }

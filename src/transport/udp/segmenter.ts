@@ -1,11 +1,11 @@
 // Cuts the stack's bursts into datagrams, laid end to end as UDP segmentation offload takes them.
 import { type Burst, HEADROOM } from '../../packet/burst.ts';
 import type { Train } from './socket.ts';
-import { firstByte, Flag, HEADER_LENGTH, Tcp, type Type } from './wire.ts';
+import { firstByte, Flag, HEADER_LENGTH, MAX_UDP_PAYLOAD, SEALING_OVERHEAD, Tcp, type Type } from './wire.ts';
 
-/** What Linux takes in one send: UDP_MAX_SEGMENTS, and the largest UDP payload. */
+/** What Linux takes in one send: UDP_MAX_SEGMENTS, and the largest UDP payload, less what encryption may add. */
 export const MAX_DATAGRAMS = 64;
-export const MAX_TRAIN = 65_507;
+export const MAX_TRAIN = MAX_UDP_PAYLOAD - MAX_DATAGRAMS * SEALING_OVERHEAD;
 
 const scratch = Buffer.allocUnsafeSlow(MAX_TRAIN);
 

@@ -49,6 +49,11 @@ export function trainOf(datagram: Buffer): Train {
   return { bytes: datagram, length: datagram.length, datagramSize: datagram.length, trafficClass: 0 };
 }
 
+/** A copy outside Node's pool, of which it would keep a whole slab alive. */
+export function copyOfTrain(train: Train): Train {
+  return { ...train, bytes: Buffer.from(new Uint8Array(train.bytes.subarray(0, train.length)).buffer) };
+}
+
 /** The bytes that a train takes on the wire, given the IP and UDP headers of each datagram. */
 export function wireLength(train: Train, outerLength: number): number {
   return train.length + Math.ceil(train.length / train.datagramSize) * outerLength;

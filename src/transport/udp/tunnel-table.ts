@@ -2,13 +2,10 @@
 import { addressBytes, familyOf } from '../../packet/address.ts';
 import type { Tunnel } from './tunnel.ts';
 
-export const MAX_TUNNELS = 100_000;
 /** An office or a carrier's NAT puts many clients behind one address. */
 export const MAX_TUNNELS_PER_SOURCE = 1024;
 /** Twice as long as a connection waits for a path by default. */
 export const TUNNEL_TIMEOUT_MS = 600_000;
-/** A tunnel that has missed two keep-alives gives way when room is short. */
-const STALE_MS = 60_000;
 /** A busy tunnel moves to the back of the order no more often than this. */
 const REORDER_MS = 1000;
 
@@ -22,6 +19,12 @@ export class TunnelTable {
   private readonly byId = new Map<string, Tunnel>();
   private readonly bySource = new Map<string, Set<Tunnel>>();
 
+  /** When room is short, a tunnel that has been silent for `staleMs` gives way. */
+  constructor(
+    private readonly limit: number,
+    private readonly staleMs: number,
+  ) {}
+
   get size(): number {
     return this.byId.size;
   }
@@ -30,19 +33,31 @@ export class TunnelTable {
     return this.byId.get(id.toString('latin1'));
   }
 
-  /** False if there is no room. A tunnel in use is never put out for a new one. */
+  isFullFor(tunnel: Tunnel): boolean {
+    return this.rivalsOf(tunnel) !== undefined;
+  }
+
+  /** False if there is no room. */
   add(tunnel: Tunnel, now: number): boolean {
-    const siblings = this.bySource.get(sourceOf(tunnel.remoteAddress));
-    if (siblings && siblings.size >= MAX_TUNNELS_PER_SOURCE && !this.dropFirst(siblings, now - STALE_MS)) return false;
-    if (this.byId.size >= MAX_TUNNELS && !this.dropFirst(this.byId.values(), now - STALE_MS)) return false;
+    const rivals = this.rivalsOf(tunnel);
+    if (rivals && !this.dropFirst(rivals, now - this.staleMs)) return false;
     this.insert(tunnel, now);
     return true;
   }
 
+  /** Does nothing for a tunnel that is not here. */
   touch(tunnel: Tunnel, now: number): void {
-    if (now - tunnel.heardAt < REORDER_MS) return;
+    if (now - tunnel.heardAt < REORDER_MS || this.get(tunnel.id) !== tunnel) return;
     this.remove(tunnel);
     this.insert(tunnel, now);
+  }
+
+  remove(tunnel: Tunnel): void {
+    const source = sourceOf(tunnel.remoteAddress);
+    const siblings = this.bySource.get(source)!;
+    this.byId.delete(tunnel.id.toString('latin1'));
+    siblings.delete(tunnel);
+    if (siblings.size === 0) this.bySource.delete(source);
   }
 
   expire(now: number): void {
@@ -63,11 +78,10 @@ export class TunnelTable {
     this.bySource.set(source, (this.bySource.get(source) ?? new Set<Tunnel>()).add(tunnel));
   }
 
-  private remove(tunnel: Tunnel): void {
-    const source = sourceOf(tunnel.remoteAddress);
-    const siblings = this.bySource.get(source)!;
-    this.byId.delete(tunnel.id.toString('latin1'));
-    siblings.delete(tunnel);
-    if (siblings.size === 0) this.bySource.delete(source);
+  /** Those of which one must go to make room for it, if any must. */
+  private rivalsOf(tunnel: Tunnel): Iterable<Tunnel> | undefined {
+    const siblings = this.bySource.get(sourceOf(tunnel.remoteAddress));
+    if (siblings && siblings.size >= MAX_TUNNELS_PER_SOURCE) return siblings;
+    return this.byId.size >= this.limit ? this.byId.values() : undefined;
   }
 }

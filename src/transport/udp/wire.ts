@@ -1,9 +1,11 @@
 // The datagrams: one byte of version and type, a tunnel's identifier, and a body. docs/udp.md describes them.
+import { COOKIE_LENGTH, Sealed } from '../../session/wire.ts';
+
+export { COOKIE_LENGTH };
 
 const VERSION = 1;
 export const ID_LENGTH = 8;
 export const HEADER_LENGTH = 1 + ID_LENGTH;
-export const COOKIE_LENGTH = 12;
 export const PUBLIC_KEY_LENGTH = 32;
 const SIGNATURE_LENGTH = 64;
 const PROOF_LENGTH = COOKIE_LENGTH + PUBLIC_KEY_LENGTH + SIGNATURE_LENGTH;
@@ -26,9 +28,21 @@ export const Tcp = { sourcePort: 0, destinationPort: 2, sequence: 4, dataOffset:
 export const Flag = { fin: 0x01, syn: 0x02, rst: 0x04, psh: 0x08, ack: 0x10, ece: 0x40, cwr: 0x80 } as const;
 const MIN_TCP_HEADER = 20;
 export const UDP_HEADER = 8;
+export const MAX_UDP_PAYLOAD = 65_507;
+/** What encryption adds to a datagram. */
+export const SEALING_OVERHEAD = Sealed.overhead - ID_LENGTH;
 
 export function firstByte(type: Type): number {
   return (VERSION << 4) | type;
+}
+
+/** Whether the datagram at `start` claims to be of this version, which is not encrypted. */
+export function isClear(bytes: Buffer, start: number): boolean {
+  return bytes[start]! >> 4 === VERSION;
+}
+
+export function isFrameUp(bytes: Buffer, start: number): boolean {
+  return bytes[start] === firstByte(Type.frameUp);
 }
 
 export function tcpHeaderLength(bytes: Buffer, tcp: number): number {
@@ -42,7 +56,7 @@ export function isSyn(flags: number): boolean {
 /** The type of the datagram `bytes[start..end]`, or undefined unless it is well formed and of this version. */
 export function readType(bytes: Buffer, start: number, end: number): Type | undefined {
   const body = end - start - HEADER_LENGTH;
-  if (body < 0 || bytes[start]! >> 4 !== VERSION) return undefined;
+  if (body < 0 || !isClear(bytes, start)) return undefined;
   const type = bytes[start]! & 15;
   switch (type) {
     case Type.segmentUp:

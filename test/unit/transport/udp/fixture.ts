@@ -4,7 +4,8 @@ import { type Burst, HEADROOM } from '../../../../src/packet/burst.ts';
 import type { ClientTunnel } from '../../../../src/packet/frame.ts';
 import type { Link } from '../../../../src/tcp/link.ts';
 import { UdpClient } from '../../../../src/transport/udp/client.ts';
-import { createCounters, UdpListener } from '../../../../src/transport/udp/server.ts';
+import { createCounters } from '../../../../src/transport/udp/intake.ts';
+import { UdpListener } from '../../../../src/transport/udp/server.ts';
 import type { DatagramSocket, Receiver, Train } from '../../../../src/transport/udp/socket.ts';
 import { Flag } from '../../../../src/transport/udp/wire.ts';
 
@@ -146,8 +147,13 @@ export class Ends {
   readonly agentSocket = new MemorySocket(LAPTOP);
   readonly converterSocket = new MemorySocket(CONVERTER);
   readonly counters = createCounters();
+  readonly linksInUse: Link[] = [];
   readonly converterFrames = new FrameRecorder<ClientTunnel>();
-  readonly listener = new UdpListener(this.converterSocket, this.converterStack, this.counters, this.converterFrames);
+  readonly listener = new UdpListener(
+    this.converterSocket,
+    { stack: this.converterStack, frames: this.converterFrames, linksInUse: () => this.linksInUse },
+    this.counters,
+  );
   readonly traffic = { bytesIn: 0, bytesOut: 0 };
   readonly client = new UdpClient(this.agentSocket, {
     stack: this.agentStack,

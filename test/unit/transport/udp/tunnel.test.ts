@@ -1,8 +1,12 @@
 import { randomBytes } from 'node:crypto';
 import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
 import { KEEP_ALIVE_MS } from '../../../../src/transport/udp/peer.ts';
+import type { Link } from '../../../../src/tcp/link.ts';
+import * as proofs from '../../../../src/transport/udp/proof.ts';
 import { TunnelKey } from '../../../../src/transport/udp/proof.ts';
-import { MAX_UNPROVEN, UdpListener } from '../../../../src/transport/udp/server.ts';
+import { MAX_STRANGE_TUNNELS, MAX_UNPROVEN, SIGNATURES } from '../../../../src/transport/udp/clear-tunnels.ts';
+import type { Tunnel } from '../../../../src/transport/udp/tunnel.ts';
+import { UdpListener } from '../../../../src/transport/udp/server.ts';
 import { MAX_TUNNELS_PER_SOURCE, TUNNEL_TIMEOUT_MS } from '../../../../src/transport/udp/tunnel-table.ts';
 import { encode, Flag, HEADER_LENGTH, readId, Type } from '../../../../src/transport/udp/wire.ts';
 import { burstOf, CONVERTER, Ends, LAPTOP, PUBLIC } from './fixture.ts';
@@ -30,8 +34,26 @@ function cookieFor(id: Buffer, from = STRANGER) {
 }
 
 function openTunnel(from: typeof STRANGER) {
-  const id = randomBytes(8);
-  ends.converterSocket.receive([{ bytes: encode(Type.proof, id, cookieFor(id, from), new Uint8Array(96)) }], from);
+  const key = new TunnelKey();
+  ends.converterSocket.receive([{ bytes: encode(Type.proof, key.id, key.prove(cookieFor(key.id, from))) }], from);
+}
+
+/** Signing is slow, so a crowd's proofs are taken on trust. */
+function openCrowd(count: number, addressOf: (index: number) => string) {
+  const check = vi.spyOn(proofs, 'provesOwnership').mockReturnValue(true);
+  for (let i = 0; i < count; i++) {
+    const [id, from] = [randomBytes(8), { address: addressOf(i), port: 9 }];
+    ends.converterSocket.receive([{ bytes: encode(Type.proof, id, cookieFor(id, from), new Uint8Array(96)) }], from);
+    if (i % 100 === 99) vi.advanceTimersByTime(1000);
+  }
+  check.mockRestore();
+}
+
+function carriesData(link: Link) {
+  const before = ends.agentStack.payload.length;
+  link.send(burstOf({ from: CONVERTER, to: LAPTOP, payload: Buffer.alloc(20_000) }));
+  ends.settle();
+  return ends.agentStack.payload.length - before === 20_000;
 }
 
 describe('a new tunnel', () => {
@@ -89,13 +111,13 @@ describe('a new tunnel', () => {
   test('replaces one that a restarted converter has forgotten', () => {
     ends.connect();
     vi.advanceTimersByTime(100);
-    const restarted = new UdpListener(ends.converterSocket, ends.converterStack, ends.counters);
+    const restarted = new UdpListener(ends.converterSocket, { stack: ends.converterStack }, ends.counters);
     ends.client.send(burstOf({ payload: HELLO }));
     ends.up();
     ends.reply({ flags: Flag.rst });
     ends.settle();
     expect(ends.agentStack.packets.at(-1)!.flags).toBe(Flag.rst);
-    expect(restarted.usage()).toEqual({ tunnels: 1, opening: 0, moving: 0 });
+    expect(restarted.clear.usage()).toEqual({ tunnels: 1, opening: 0, moving: 0 });
   });
 });
 
@@ -218,18 +240,51 @@ describe("the converter's tables", () => {
         port,
       });
     }
-    expect(ends.listener.usage()).toEqual({ tunnels: 1, opening: MAX_UNPROVEN, moving: MAX_UNPROVEN });
+    expect(ends.listener.clear.usage()).toEqual({ tunnels: 1, opening: MAX_UNPROVEN, moving: MAX_UNPROVEN });
     expect(ends.connect()).toBe(link);
   });
 
-  test('refuse one address too many tunnels until some fall silent, and forget all in the end', () => {
-    for (let i = 0; i <= MAX_TUNNELS_PER_SOURCE; i++) openTunnel(STRANGER);
+  test('take no tunnel whose signature is wrong', () => {
+    const { id } = new TunnelKey();
+    ends.converterSocket.receive([{ bytes: encode(Type.proof, id, cookieFor(id), new Uint8Array(96)) }], STRANGER);
+    expect(ends.counters).toMatchObject({ tunnelsOpened: 0, badProofs: 1 });
+  });
+
+  test.each([
+    ['many sources', MAX_STRANGE_TUNNELS, (index: number) => `198.19.0.${index % 98}`],
+    ["the laptop's own address", MAX_TUNNELS_PER_SOURCE, () => PUBLIC.address],
+  ])('filled by strangers at %s keep an authorised tunnel, and take a new one', (_, limit, addressOf) => {
+    const link = ends.connect();
+    (link as Tunnel).vouch();
+    openCrowd(limit + 100, addressOf);
+    expect(ends.listener.clear.usage().tunnels).toBe(limit + 1);
+    expect(carriesData(link)).toBe(true);
+    const opened = ends.counters.tunnelsOpened;
     openTunnel(PUBLIC);
-    expect(ends.counters).toMatchObject({ tunnelsOpened: MAX_TUNNELS_PER_SOURCE + 1, tunnelsRefused: 1 });
-    vi.advanceTimersByTime(61_000);
-    openTunnel(STRANGER);
-    expect(ends.counters.tunnelsRefused).toBe(1);
+    expect(ends.counters).toMatchObject({ tunnelsOpened: opened + 1, tunnelsRefused: 0 });
     vi.advanceTimersByTime(TUNNEL_TIMEOUT_MS + 60_000);
-    expect(ends.listener.usage().tunnels).toBe(0);
+    expect(ends.listener.clear.usage().tunnels).toBe(0);
+  });
+
+  test('keep a tunnel that holds only the joined subflows of authorised connections', () => {
+    const link = ends.connect();
+    ends.linksInUse.push(link);
+    openCrowd(MAX_TUNNELS_PER_SOURCE + 100, () => PUBLIC.address);
+    expect(carriesData(link)).toBe(true);
+  });
+
+  test('take an authorised tunnel while strangers spend every check and every place for the unproven', () => {
+    ends.client.send(burstOf({ flags: Flag.syn }));
+    ends.up();
+    const { link } = ends.converterStack.packets[0]!;
+    (link as Tunnel).vouch();
+    ends.down();
+    for (let i = 0; i < MAX_UNPROVEN + 10; i++) {
+      const [id, from] = [randomBytes(8), { address: `198.19.0.${i % 98}`, port: 9 }];
+      ends.converterSocket.receive([{ bytes: encode(Type.proof, id, cookieFor(id, from), new Uint8Array(96)) }], from);
+    }
+    expect(ends.counters.badProofs).toBe(SIGNATURES.strange);
+    ends.settle();
+    expect(carriesData(link)).toBe(true);
   });
 });
