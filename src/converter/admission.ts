@@ -46,6 +46,8 @@ export interface ReceptionOptions {
   readonly counters: RelayCounters;
   readonly access: () => Access;
   readonly onRequest: (request: Request) => void;
+  /** Offered a connection whose first bytes are no Convert message. Returns whether it has taken it. */
+  readonly onForeign?: (stream: Stream, bytes: Buffer) => boolean;
 }
 
 export class Admission {
@@ -140,6 +142,7 @@ export class Admission {
       },
       onMessage: (decoded, bytes) => {
         stopWaiting();
+        if (decoded.kind === 'foreign' && this.#options.onForeign?.(stream, bytes)) return;
         if (decoded.kind === 'incomplete' || decoded.kind === 'foreign' || decoded.kind === 'zeroLength') {
           counters.requestsMissing++;
           return stream.abort();

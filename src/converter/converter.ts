@@ -13,6 +13,7 @@ import { familyOf } from '../packet/address.ts';
 import type { Stack } from '../stack/api.ts';
 import { startStack } from '../transport/driver.ts';
 import type { ConverterTun } from '../transport/tun.ts';
+import type { UdpServer } from '../transport/udp/api.ts';
 import { listenUdp } from '../transport/udp/server.ts';
 import { joinOptions, managementEntries, publicAddresses, publicEndpoint } from './addresses.ts';
 import type { ConverterStatus } from './api.ts';
@@ -28,6 +29,7 @@ import { SessionLog } from './session-log.ts';
 import { socketDialer } from './socket-dialer.ts';
 import { Sources } from './sources.ts';
 import { stackDialer } from './stack-dialer.ts';
+import { linksOf, REVOCATION_DELAY_MS, serveForeign, vouching } from './tunnels.ts';
 
 /** Room in the stack, beyond two connections a session, for handshakes, last replies and devices' own connections. */
 const SPARE_CONNECTIONS = 32_768;
@@ -51,6 +53,7 @@ export class Converter {
   #config: ConverterConfig;
   #sources: Sources;
   #tun: ConverterTun | undefined;
+  #udp: UdpServer | undefined;
   #management: ManagementServer | undefined;
   #incoming: Incoming | undefined;
   #policy!: RelayPolicy;
@@ -144,12 +147,15 @@ export class Converter {
       stack,
       dial: this.#dialer(),
       negotiators: [
+        vouching(() => this.#udp),
         extensionsNegotiator(
           () => this.#config,
           (id) => this.#management?.device(id)?.exportedSecret,
         ),
       ],
       intercept: (destination) => this.#incoming?.intercept(destination),
+      onForeign: (stream, bytes) =>
+        !!this.#udp && !!this.#management && serveForeign(this.#udp, this.#management, stream, bytes),
       onSession: (event, session) => this.#sessionLog.session(event, session),
     }));
     const options = { congestion: ALGORITHMS[config.congestion], checksums: config.checksums };
@@ -157,7 +163,10 @@ export class Converter {
       relay.listen(entry, { ...options, ...joinOptions(config.listen, entry) });
       this.#tun?.listen(entry);
     }
-    const udp = config.transports.udp ? await listenUdp({ stack, listen: config.listen }) : undefined;
+    const tunnels = { keys: this.#management?.sessionKeys, linksInUse: () => linksOf(relay.sessions) };
+    const udp = (this.#udp = config.transports.udp
+      ? await listenUdp({ stack, listen: config.listen, ...tunnels })
+      : undefined);
     this.#cleanUps.push(() => udp?.close());
     if (config.incoming && this.#tun) await this.#startIncoming(config.incoming, this.#tun);
 
@@ -205,7 +214,11 @@ export class Converter {
       addresses: publicAddresses(config.listen, settings),
       log: this.#log,
       tcpAo: config.extensions.tcpAo,
-      onRevoked: ({ id }) => this.#relay?.revoke(id),
+      takesTunnels: config.transports.udp,
+      onRevoked: ({ id }) => {
+        this.#relay?.revoke(id);
+        this.#stack.schedule(REVOCATION_DELAY_MS, () => this.#udp?.revoke(id));
+      },
     }));
     this.#cleanUps.push(() => management.close());
 

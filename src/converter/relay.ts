@@ -21,7 +21,7 @@ import type { DestinationPolicy } from './destinations.ts';
 import type { Client, Dial, Dialer, DialRequest, Server } from './dialer.ts';
 import { preferencesNegotiator } from './preferences.ts';
 import { type Lease, Quotas } from './quotas.ts';
-import { Admission, type Request } from './admission.ts';
+import { Admission, type ReceptionOptions, type Request } from './admission.ts';
 import { speedTest } from './speed-test.ts';
 
 /** How long a server has to answer. */
@@ -67,6 +67,7 @@ export interface RelayOptions extends RelayPolicy {
   /** A dialer for a destination that is served here, which the ban on destinations then leaves alone. */
   readonly intercept?: (destination: Endpoint) => Dialer | undefined;
   readonly negotiators?: readonly Negotiator[];
+  readonly onForeign?: ReceptionOptions['onForeign'];
   readonly onSession?: (event: 'start' | 'end', session: Session) => void;
 }
 
@@ -105,6 +106,7 @@ export class Relay {
       counters: this.counters,
       access: () => this.#policy.access,
       onRequest: (request) => this.#serve(request),
+      onForeign: options.onForeign,
     });
   }
 

@@ -3,6 +3,7 @@ import type { Duplex } from 'node:stream';
 import type { ConnectionOptions, ConnectOptions } from '../mptcp/options.ts';
 import type { Stream } from '../mptcp/stream.ts';
 import type { Endpoint } from '../packet/address.ts';
+import type { ConverterKeys, DeviceKeys, Refusal } from '../session/keys.ts';
 import type { ListenOptions, Listener, Stack } from '../stack/api.ts';
 import type { EnrolmentStatus, InvitationPreview } from './status.ts';
 
@@ -50,6 +51,8 @@ export interface ManagementServerOptions {
   readonly log: ManagementLog;
   /** Default `on`. */
   readonly tcpAo?: TcpAoUse;
+  /** Whether the converter takes encrypted tunnels, so that devices are told its key for them. */
+  readonly takesTunnels?: boolean;
   /** The device was revoked, or has left: end its connections and mappings. */
   onRevoked(device: Device): void;
   /** Milliseconds since 1970. Default `Date.now`. */
@@ -61,6 +64,10 @@ export interface ManagementServer {
   listen(stack: Stack, options: Omit<ListenOptions, 'onConnection'>): Listener;
   /** Serves one connection of an ordinary listening socket, for a converter with no TUN device. */
   accept(socket: Duplex, remoteAddress: string): void;
+  /** The same for a connection inside an encrypted tunnel, which protects it as TCP-AO would. */
+  acceptTunnelled(connection: Duplex, remoteAddress: string): void;
+  /** For encrypted tunnels. */
+  readonly sessionKeys: ConverterKeys;
   /**
    * Checks a Cookie TLV's value, at the cost of one HMAC. `request` is what the device gave `makeCookie`. Call it once
    * for each SYN: it remembers the cookie.
@@ -93,6 +100,10 @@ export interface ManagementClientOptions {
     options: ConnectionOptions & Pick<ConnectOptions, 'alternatives' | 'keepSyn'>,
     rank: number,
   ): Stream | undefined;
+  /** Asked at each dial. While it says so, a device that has keys for a tunnel connects only by `connectTunnelled`. */
+  mustTunnel?(): boolean;
+  /** Dials the converter inside an encrypted tunnel. `rank` picks the link, as for `connect`. */
+  connectTunnelled?(rank: number): Stream | undefined;
   /** Opens an ordinary connection that capture leaves alone. Default `net.connect`. */
   connectSocket?(remote: Endpoint): Duplex | Promise<Duplex>;
   /**
@@ -100,7 +111,7 @@ export interface ManagementClientOptions {
    * It gets the stored policy before `startManagementClient` resolves.
    */
   applyPolicy(policy: PushedPolicy | undefined): void | Promise<void>;
-  /** `status`, `converters` or `device` has changed. */
+  /** `status`, `converters`, `device` or `sessionKeys` has changed. */
   onChange?(): void;
   /** Asked at each dial. Default `on`. */
   readonly tcpAo?: () => TcpAoUse;
@@ -120,6 +131,10 @@ export interface ManagementClient {
   /** The addresses of the enrolled converter, which may be host names. Empty unless cookies can be made. */
   readonly converters: readonly Endpoint[];
   readonly device: Device | undefined;
+  /** For encrypted tunnels: the same object until they change. Undefined unless the converter has said that it takes them. */
+  readonly sessionKeys: DeviceKeys | undefined;
+  /** Call when the converter has refused a tunnel's handshake. It ends the enrolment. */
+  sessionRefused(refusal: Refusal): void;
   /**
    * A Cookie TLV's value, good for one connection: make a new one for each attempt of a race. `request` is the bytes
    * that it vouches for, such as the Connect TLV. Undefined when `converters` is empty.

@@ -2,6 +2,7 @@
 import { openSecretStore, type SecretStore } from '../host/keychain.ts';
 import type { Store } from '../host/store.ts';
 import type { Endpoint } from '../packet/address.ts';
+import type { DeviceKeys, Refusal } from '../session/keys.ts';
 import { ManagementError } from './api.ts';
 import type { Device, EnrolmentStatus, InvitationPreview, ManagementClient, ManagementClientOptions } from './api.ts';
 import { type Enrolment, enrolmentStore } from './enrolment.ts';
@@ -39,6 +40,10 @@ class Client implements ManagementClient {
 
   get device(): Device | undefined {
     return this.membership?.device;
+  }
+
+  get sessionKeys(): DeviceKeys | undefined {
+    return this.membership?.sessionKeys;
   }
 
   async resume(): Promise<void> {
@@ -92,6 +97,10 @@ class Client implements ManagementClient {
 
   cookieRefused(): void {
     this.membership?.cookieRefused();
+  }
+
+  sessionRefused(refusal: Refusal): void {
+    this.membership?.sessionRefused(refusal);
   }
 
   mayHaveRestarted(): void {

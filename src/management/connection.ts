@@ -1,6 +1,6 @@
 // Keeps an enrolled device connected to its converter, and passes on what that says.
 import { messageOf } from '../host/text.ts';
-import type { PublicAddresses, TcpAoUse } from './api.ts';
+import type { PublicAddresses } from './api.ts';
 import { type Channel, dial, type Dialer, type Target } from './dial.ts';
 import { generateTlsKey, publicKeyOf } from './keys.ts';
 import type { ConverterMessage, MessageOf } from './messages.ts';
@@ -24,6 +24,7 @@ export interface ConnectionOwner {
   target(): Target;
   report(): MessageOf<'report'>;
   onClockOffset(offsetMs: number): void;
+  onSessionKey(key: string | undefined): void;
   onAddresses(addresses: PublicAddresses): void;
   onPolicy(policy: SignedPolicy): Promise<void>;
   onRenewed(credentials: Credentials): Promise<void>;
@@ -50,7 +51,7 @@ export class ManagementConnection {
   private doubtWanted = false;
   /** When each unanswered report was sent, by the laptop's clock. */
   private unanswered: number[] = [];
-  private dialledWith: TcpAoUse | undefined;
+  private dialled: Target | undefined;
   private nextKey: string | undefined;
 
   constructor(private readonly owner: ConnectionOwner) {
@@ -89,7 +90,7 @@ export class ManagementConnection {
   /** Plain TCP is tied to a link that may have gone, and MPTCP may be possible by now. */
   networkChanged(): void {
     this.retryMs = FIRST_RETRY_MS;
-    if (this.channel && this.channel.describe().protocol === 'tcp') this.channel.close();
+    if (this.channel?.describe().protocol === 'tcp' || this.isOutdated()) this.channel?.close();
     this.check();
   }
 
@@ -106,8 +107,8 @@ export class ManagementConnection {
     const { signal } = this.stopping;
     while (!signal.aborted) {
       try {
-        this.dialledWith = this.owner.dialer.tcpAo?.();
-        await this.converse(await dial(this.owner.target(), this.owner.dialer, signal));
+        this.dialled = this.owner.target();
+        await this.converse(await dial(this.dialled, this.owner.dialer, signal));
       } catch (error) {
         // The end of a connection that had worked is no problem unless the next cannot be made.
         if (!this.connected) this.problem = messageOf(error);
@@ -131,7 +132,7 @@ export class ManagementConnection {
 
   private async converse(channel: Channel): Promise<void> {
     this.channel = channel;
-    if (this.stopping.signal.aborted) return;
+    if (this.stopping.signal.aborted || this.isOutdated()) return;
     this.report(channel);
     for await (const message of channel.messages) {
       if (this.stopping.signal.aborted) return;
@@ -165,12 +166,13 @@ export class ManagementConnection {
     }
   }
 
-  private handleState({ time, renew }: MessageOf<'state'>, channel: Channel): void {
+  private handleState({ time, renew, sessionKey }: MessageOf<'state'>, channel: Channel): void {
     // Counted from the sending, the estimate is early by up to a round trip and never late. A late one would date
     // cookies before the start of a converter that has just restarted.
     const sent = this.unanswered.shift();
     if (sent !== undefined) this.owner.onClockOffset(time - sent);
-    if (this.dialledWith !== this.owner.dialer.tcpAo?.()) return channel.close();
+    this.owner.onSessionKey(sessionKey);
+    if (this.isOutdated()) return channel.close();
     if (this.unanswered.length === 0) this.after(REPORT_INTERVAL_MS, () => this.report(channel));
     if (renew && !this.nextKey) {
       this.nextKey = generateTlsKey();
@@ -185,6 +187,12 @@ export class ManagementConnection {
     this.problem = undefined;
     this.retryMs = FIRST_RETRY_MS;
     this.owner.onChange();
+  }
+
+  /** Whether the settings now ask for another kind of connection. */
+  private isOutdated(): boolean {
+    const { tcpAo, tunnelled } = this.owner.target();
+    return tcpAo !== this.dialled?.tcpAo || tunnelled !== this.dialled?.tunnelled;
   }
 
   private report(channel: Channel): void {

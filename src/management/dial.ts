@@ -37,9 +37,11 @@ export interface Target {
   readonly credentials?: Credentials;
   /** Default `off`: a connection for one request is over before it would gain anything. */
   readonly tcpAo?: TcpAoUse;
+  /** Goes inside an encrypted tunnel, or not at all. */
+  readonly tunnelled?: boolean;
 }
 
-export type Dialer = Pick<ManagementClientOptions, 'connect' | 'connectSocket' | 'tcpAo'>;
+export type Dialer = Pick<ManagementClientOptions, 'connect' | 'connectSocket' | 'connectTunnelled'>;
 
 interface Transport {
   readonly duplex: Duplex;
@@ -98,6 +100,7 @@ export class Channel {
 }
 
 export async function dial(target: Target, dialer: Dialer, signal: AbortSignal): Promise<Channel> {
+  if (target.tunnelled) return dialTunnelled(target, dialer, signal);
   const remotes = await resolveAll(target.endpoints);
   const failures = new Map<Endpoint, unknown>();
   const [best, ...lesser] = waysOf(dialer, remotes, target.tcpAo ?? 'off');
@@ -123,6 +126,19 @@ export async function dial(target: Target, dialer: Dialer, signal: AbortSignal):
     ? 'Either this network intercepts connections, or the converter was set up afresh and you need a new invitation.'
     : 'Check that the converter runs, and that its management port is open.';
   throw new ManagementError(`The converter cannot be reached (${causes.join('; ')}). ${remedy}`);
+}
+
+/** The tunnel leads to the converter by itself, and keeps forged resets out without TCP-AO. */
+async function dialTunnelled(target: Target, dialer: Dialer, signal: AbortSignal): Promise<Channel> {
+  const way: Way = (_remote, rank) => {
+    const stream = dialer.connectTunnelled?.(rank);
+    return stream && { stream, duplex: toDuplex(stream) };
+  };
+  const limits = { signal, limitMs: DIAL_TIMEOUT_MS };
+  const channel = await race(target.endpoints.slice(0, 1), way, { ...target, tcpAo: 'off' }, limits, new Map());
+  if (channel) return channel;
+  signal.throwIfAborted();
+  throw new ManagementError('The converter cannot be reached through an encrypted tunnel. Check that it runs.');
 }
 
 /** Best first. Some networks drop a SYN with TCP-AO, so the same path is tried without it too. */

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import type { SecretPlace, SecretStore } from '../host/keychain.ts';
 import { Store } from '../host/store.ts';
-import { addressesSchema, deviceIdSchema } from './messages.ts';
+import { addressesSchema, deviceIdSchema, sessionKeySchema } from './messages.ts';
 import { policyNumberSchema, signedPolicySchema } from './policy.ts';
 
 const enrolmentSchema = z.object({
@@ -11,6 +11,7 @@ const enrolmentSchema = z.object({
   device: z.string(),
   pin: z.string(),
   policyKey: z.base64(),
+  sessionKey: sessionKeySchema,
   addresses: addressesSchema,
   /** The converter's clock less ours, as last measured. */
   clockOffsetMs: z.number(),

@@ -59,10 +59,23 @@ export async function redeemInvitation(
   const sent = context.now();
   const answer = await channel.ask({ type: 'enrol', ...claim(invitation), ...key }, 'enrolled');
   if (answer.type === 'enrolled') {
-    const { device, certificate, cookieKey, exportedSecret = exported, policyKey, addresses, time } = answer;
+    const {
+      device,
+      certificate,
+      cookieKey,
+      exportedSecret = exported,
+      policyKey,
+      sessionKey,
+      addresses,
+      time,
+    } = answer;
     const secrets = { version: 1, privateKey, certificate, cookieKey, exportedSecret } as const;
     const kept = await saveSecrets(context.secrets, id, secrets);
-    await commit({ id, device, pin, policyKey, addresses, clockOffsetMs: time - sent }, kept, answer.policy);
+    await commit(
+      { id, device, pin, policyKey, sessionKey, addresses, clockOffsetMs: time - sent },
+      kept,
+      answer.policy,
+    );
   }
   await context.secrets.delete(pendingName(invitation));
   if (answer.type === 'refused') throw refusal(answer.reason);

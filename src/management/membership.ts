@@ -4,6 +4,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { SecretStore } from '../host/keychain.ts';
 import type { Store } from '../host/store.ts';
 import { messageOf } from '../host/text.ts';
+import type { DeviceKeys, Refusal } from '../session/keys.ts';
 import type { Device, EnrolmentStatus, ManagementClientOptions, PublicAddresses } from './api.ts';
 import { type ConnectionOwner, ManagementConnection } from './connection.ts';
 import { makeCookie } from './cookie.ts';
@@ -30,6 +31,8 @@ export class Membership implements ConnectionOwner {
   readonly now: () => number;
   /** Set while cookies can be made. */
   device: Device | undefined;
+  /** Set while encrypted tunnels can be made. */
+  sessionKeys: DeviceKeys | undefined;
   private kept: KeptSecrets | undefined;
   private cookieKey = Buffer.alloc(0);
   private clockOffsetMs: number;
@@ -83,6 +86,7 @@ export class Membership implements ConnectionOwner {
     this.kept = kept;
     this.cookieKey = Buffer.from(kept.secrets.cookieKey, 'base64');
     this.device = { id, name, exportedSecret: Buffer.from(kept.secrets.exportedSecret, 'base64') };
+    this.deriveSessionKeys();
     this.connection = new ManagementConnection(this);
   }
 
@@ -92,6 +96,12 @@ export class Membership implements ConnectionOwner {
 
   cookieRefused(): void {
     this.connection?.check();
+  }
+
+  sessionRefused(refusal: Refusal): void {
+    if (!this.device) return;
+    void this.connection?.stop();
+    this.onEnded(refusal).catch((error: unknown) => this.dialer.log.warn(messageOf(error)));
   }
 
   mayHaveRestarted(): void {
@@ -133,6 +143,8 @@ export class Membership implements ConnectionOwner {
       pin,
       credentials: this.kept?.secrets,
       tcpAo: this.dialer.tcpAo?.() ?? 'on',
+      // Only this connection can bring the key, so without one it goes outside.
+      tunnelled: this.sessionKeys !== undefined && (this.dialer.mustTunnel?.() ?? false),
     };
   }
 
@@ -143,6 +155,13 @@ export class Membership implements ConnectionOwner {
   onClockOffset(clockOffsetMs: number): void {
     this.clockOffsetMs = clockOffsetMs;
     if (Math.abs(clockOffsetMs - this.enrolment.clockOffsetMs) > CLOCK_SLACK_MS) this.remember({ clockOffsetMs });
+  }
+
+  onSessionKey(sessionKey: string | undefined): void {
+    if (sessionKey === this.enrolment.sessionKey) return;
+    this.remember({ sessionKey });
+    this.deriveSessionKeys();
+    this.onChange();
   }
 
   onAddresses(addresses: PublicAddresses): void {
@@ -171,8 +190,8 @@ export class Membership implements ConnectionOwner {
     }
   }
 
-  async onEnded(ended: 'revoked' | 'expired'): Promise<void> {
-    this.device = undefined;
+  async onEnded(ended: Refusal): Promise<void> {
+    this.device = this.sessionKeys = undefined;
     this.policyInForce = 0;
     this.remember({ ended });
     this.dialer.log.warn(ENDINGS[ended]);
@@ -183,6 +202,12 @@ export class Membership implements ConnectionOwner {
 
   onChange(): void {
     this.dialer.onChange?.();
+  }
+
+  private deriveSessionKeys(): void {
+    const { id, sessionKey } = this.enrolment;
+    const converterKey = sessionKey === undefined ? undefined : Buffer.from(sessionKey, 'base64');
+    this.sessionKeys = converterKey && { id, secret: this.cookieKey, converterKey };
   }
 
   /** All of a policy takes effect, or none of it. */

@@ -17,6 +17,11 @@ const endpoints = z
   .readonly();
 
 export const deviceIdSchema = z.string().regex(/^[0-9a-f]{16}$/);
+/** The converter's X25519 key for encrypted tunnels. Left out by one that takes none. */
+export const sessionKeySchema = z
+  .base64()
+  .regex(/^[^=]{43}=$/)
+  .optional();
 export const addressesSchema = z.object({ name: shown(100), converters: endpoints, management: endpoints });
 
 export const deviceMessageSchema = z.discriminatedUnion('type', [
@@ -47,11 +52,12 @@ export const converterMessageSchema = z.discriminatedUnion('type', [
     /** Only when an enrolment is taken up again: the secret is then the first connection's. */
     exportedSecret: bytes.optional(),
     policyKey: bytes,
+    sessionKey: sessionKeySchema,
     policy: signedPolicySchema.optional(),
     addresses: addressesSchema,
     time,
   }),
-  z.object({ type: z.literal('state'), time, renew: z.boolean() }),
+  z.object({ type: z.literal('state'), time, renew: z.boolean(), sessionKey: sessionKeySchema }),
   z.object({ type: z.literal('addresses'), addresses: addressesSchema }),
   z.object({ type: z.literal('policy'), policy: signedPolicySchema }),
   z.object({ type: z.literal('renewed'), certificate: bytes }),

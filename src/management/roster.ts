@@ -1,6 +1,7 @@
 // One node's view of the management directory: who is served, and which policy stands.
 import { LRUCache } from 'lru-cache';
 import type { Endpoint } from '../packet/address.ts';
+import type { Refusal } from '../session/keys.ts';
 import type { CookieVerdict, Device } from './api.ts';
 import { deriveCookieKey, isAuthentic, readCookie } from './cookie.ts';
 import type { SignedPolicy } from './policy.ts';
@@ -68,6 +69,13 @@ export class Roster {
     // Another node may have enrolled or renewed it a moment ago.
     const member = cached && cached.expires > this.now() ? cached : this.load(id);
     return member && member.expires > this.now() ? member.device : undefined;
+  }
+
+  /** Undefined if there is no record of it. */
+  standing(id: string): 'enrolled' | Refusal | undefined {
+    if (this.device(id)) return 'enrolled';
+    if (this.revoked.has(id)) return 'revoked';
+    return this.members.has(id) ? 'expired' : undefined;
   }
 
   count(): number {

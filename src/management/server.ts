@@ -4,6 +4,7 @@ import type { SecureContext, TLSSocket } from 'node:tls';
 import ipaddr from 'ipaddr.js';
 import { messageOf } from '../host/text.ts';
 import { canonicalAddress, type Endpoint, familyOf } from '../packet/address.ts';
+import { type ConverterKeys as SessionKeys, converterKeyPair } from '../session/keys.ts';
 import type { Listener, ListenOptions, Stack } from '../stack/api.ts';
 import { toDuplex } from '../stack/duplex.ts';
 import type { KeyChain } from '../tcp/ao/keys.ts';
@@ -29,6 +30,12 @@ const COOKIE_COUNTERS = {
   overloaded: 'cookiesOverloaded',
 } as const satisfies Record<CookieRefusal, string>;
 
+/** What may keep a forged reset from a connection. */
+interface Protection {
+  readonly aoKeys?: KeyChain;
+  readonly tunnelled?: boolean;
+}
+
 export async function startManagementServer(options: ManagementServerOptions): Promise<ManagementServer> {
   const registry = new Registry(options.directory);
   return new Server(options, registry, await registry.initialise(options.addresses, (options.now ?? Date.now)()));
@@ -49,6 +56,7 @@ class Server implements ManagementServer {
     handshakesFailed: 0,
     strangersTurnedAway: 0,
   };
+  readonly sessionKeys: SessionKeys;
   private readonly roster: Roster;
   private readonly context: SessionContext;
   private readonly tls: SecureContext;
@@ -74,6 +82,11 @@ class Server implements ManagementServer {
       },
       onPolicy: () => this.sessions.forEach((session) => session.sendPolicy()),
     });
+    this.sessionKeys = {
+      keyPair: converterKeyPair(Buffer.from(keys.cookieSecret, 'base64')),
+      secretOf: (id) => this.roster.cookieKey(id),
+      standingOf: (id) => this.despiteDamage(() => this.roster.standing(id)),
+    };
     this.context = {
       registry,
       roster: this.roster,
@@ -81,6 +94,7 @@ class Server implements ManagementServer {
       log,
       now,
       addresses: () => this.options.addresses,
+      sessionKey: options.takesTunnels ? this.sessionKeys.keyPair.publicKey.toString('base64') : undefined,
       requiresTcpAo: () => this.options.tcpAo === 'required',
       count: (counter) => this.counters[counter]++,
     };
@@ -94,17 +108,21 @@ class Server implements ManagementServer {
     return stack.listen({
       ...options,
       tcpAo: () => this.options.tcpAo !== 'off',
-      onConnection: (stream) => this.accept(toDuplex(stream), stream.remote.address, stream.aoKeys),
+      onConnection: (stream) => this.accept(toDuplex(stream), stream.remote.address, { aoKeys: stream.aoKeys }),
     });
   }
 
-  accept(transport: Duplex, remoteAddress: string, aoKeys?: KeyChain): void {
+  acceptTunnelled(connection: Duplex, remoteAddress: string): void {
+    this.accept(connection, remoteAddress, { tunnelled: true });
+  }
+
+  accept(transport: Duplex, remoteAddress: string, protection: Protection = {}): void {
     transport.on('error', () => transport.destroy());
     const address = canonicalAddress(remoteAddress);
     if (this.closed || !address || !this.admit(transport, address)) return void transport.destroy();
     const deadline = setTimeout(() => this.strangers.has(transport) && transport.destroy(), STRANGER_LIMIT_MS).unref();
     const closed = new Promise((resolve) => transport.once('close', resolve));
-    const serving = this.serve(transport, address, aoKeys).then(async () => {
+    const serving = this.serve(transport, address, protection).then(async () => {
       await closed;
       clearTimeout(deadline);
       this.strangers.delete(transport);
@@ -162,11 +180,11 @@ class Server implements ManagementServer {
     return true;
   }
 
-  private async serve(transport: Duplex, address: string, aoKeys: KeyChain | undefined): Promise<void> {
+  private async serve(transport: Duplex, address: string, { aoKeys, tunnelled = false }: Protection): Promise<void> {
     let socket: TLSSocket | undefined;
     try {
       socket = await acceptTls(transport, this.tls, protocolsFor(aoKeys));
-      const tcpAo = installKeys(socket, aoKeys, 'converter');
+      const resetProof = installKeys(socket, aoKeys, 'converter') || tunnelled;
       const certificate = socket.getPeerX509Certificate();
       const peer = certificate && this.context.authority.identify(certificate);
       if (peer === undefined) {
@@ -176,7 +194,7 @@ class Server implements ManagementServer {
       } else {
         await this.serveDevice(
           transport,
-          new DeviceSession(socket, peer.device, peer.expires, { address, tcpAo }, this.context),
+          new DeviceSession(socket, peer.device, peer.expires, { address, resetProof }, this.context),
         );
       }
       socket.resume();

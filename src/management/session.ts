@@ -23,6 +23,8 @@ export interface SessionContext {
   readonly log: ManagementLog;
   readonly now: () => number;
   addresses(): PublicAddresses;
+  /** What devices are told, if the converter takes encrypted tunnels. */
+  readonly sessionKey: string | undefined;
   requiresTcpAo(): boolean;
   count(counter: 'enrolments' | 'renewals' | 'refusals'): void;
 }
@@ -39,6 +41,7 @@ export async function serveStranger(socket: TLSSocket, address: string, context:
     }
     if (typeof answer === 'string') return refuse(socket, answer, context);
     if (answer.type === 'enrolled') {
+      answer.sessionKey = context.sessionKey;
       context.count('enrolments');
       context.log.info(`Enrolled "${answer.device}" from ${address}.`);
     }
@@ -61,7 +64,7 @@ export class DeviceSession {
     private readonly socket: TLSSocket,
     readonly device: Device,
     private expires: number,
-    private readonly connection: { readonly address: string; readonly tcpAo: boolean },
+    private readonly connection: { readonly address: string; readonly resetProof: boolean },
     private readonly context: SessionContext,
   ) {}
 
@@ -77,7 +80,7 @@ export class DeviceSession {
         if (roster.isRevoked(this.device.id)) this.dismiss('revoked');
         if (this.expires <= now()) this.dismiss('expired');
         // `plait leave` may have only an ordinary socket.
-        if (!this.connection.tcpAo && message.type !== 'leave' && this.context.requiresTcpAo())
+        if (!this.connection.resetProof && message.type !== 'leave' && this.context.requiresTcpAo())
           this.dismiss('unprotected');
         if (this.socket.writableEnded) break;
         if (!started) {
@@ -126,7 +129,7 @@ export class DeviceSession {
       if (refusal && refusal !== this.report?.refusal) log.warn(`"${this.device.name}" says: ${refusal}`);
       this.report = { at: now(), connected: true, address: this.connection.address, policy, refusal };
       this.sendPolicy();
-      this.send({ type: 'state', time: now(), renew: this.isDueForRenewal() });
+      this.send({ type: 'state', time: now(), renew: this.isDueForRenewal(), sessionKey: this.context.sessionKey });
       await this.record(this.report);
     } else if (message.type === 'renew' && isKeyProved(this.socket, message)) {
       const certificate = await authority.renew(this.device, message.publicKey);
