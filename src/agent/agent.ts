@@ -56,12 +56,11 @@ class RunningAgent implements Agent {
   };
 
   constructor(private readonly options: AgentOptions) {
-    const { stack, network, log, settings, stateDirectory, trial = false } = options;
+    const { stack, network, log, settings, stateDirectory } = options;
     this.engine = new Engine({
       stack,
       network,
       log,
-      trial,
       usageStore: usageStore(stateDirectory),
       settings: () => settings.current,
       date: Date.now,
@@ -73,13 +72,13 @@ class RunningAgent implements Agent {
 
   async start(): Promise<void> {
     const { engine, proxy, incoming } = this;
-    const { settings, stateDirectory, trial } = this.options;
+    const { settings, stateDirectory, enrolmentRefusal } = this.options;
     await engine.start();
     // Before the settings are applied, so that a stored policy is among them.
-    if (!trial) this.management = await startEnrolment(engine, settings, stateDirectory);
+    if (enrolmentRefusal === undefined) this.management = await startEnrolment(engine, settings, stateDirectory);
     engine.onNetworkChanged = () => {
       this.management?.networkChanged();
-      incoming.retry();
+      incoming.update();
     };
     engine.onConvertersChanged = () => incoming.update();
     this.stopFollowingSettings = settings.onChange(({ mode }, previous) => {
@@ -122,6 +121,6 @@ class RunningAgent implements Agent {
 
   private enrolment(): ManagementClient {
     if (this.management) return this.management;
-    throw new ControlError('failed', 'The trial has its own converter. Stop it, and run "plait join" by itself.');
+    throw new ControlError('failed', this.options.enrolmentRefusal!);
   }
 }

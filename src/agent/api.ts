@@ -3,30 +3,10 @@ import type { LiveSettings } from '../config/live-settings.ts';
 import type { AgentHandlers } from '../control/api.ts';
 import type { Host } from '../host/host.ts';
 import type { Log } from '../host/log.ts';
-import type { Family } from '../packet/address.ts';
 import type { Stack } from '../stack/api.ts';
 import type { AgentTun } from '../transport/tun.ts';
 import type { UdpPath, UdpPathOptions } from '../transport/udp/api.ts';
-
-/** Name servers, to be asked over one interface. */
-export interface NameServers {
-  readonly interfaceName: string;
-  /** Empty for the system's own. */
-  readonly servers: readonly string[];
-}
-
-export interface ServiceRecord {
-  readonly name: string;
-  readonly port: number;
-  readonly priority: number;
-  readonly weight: number;
-}
-
-/** Without `via` the system's resolver is asked. No such name gives an empty list; no answer is a rejection. */
-export interface NameService {
-  addresses(name: string, family: Family, via?: NameServers): Promise<string[]>;
-  services(name: string, via?: NameServers): Promise<ServiceRecord[]>;
-}
+import type { NameService } from './dns/name-service.ts';
 
 /** All that the agent sends goes through this. `openSystemNetwork` in system-network.ts makes the real one. */
 export interface AgentNetwork {
@@ -36,6 +16,8 @@ export interface AgentNetwork {
   /** Native paths and capture. Tried when `host.privilege()` is not `none`; left out where there can be none. */
   openTun?(onLost: (error: Error) => void): Promise<AgentTun>;
   openUdpPath?(options: UdpPathOptions): Promise<UdpPath>;
+  /** The converter runs on this machine, and so reaches the private addresses that the laptop does. */
+  readonly converterIsLocal?: boolean;
 }
 
 export interface AgentOptions {
@@ -46,11 +28,8 @@ export interface AgentOptions {
   readonly log: Log;
   /** Holds data usage and the enrolment. */
   readonly stateDirectory: string;
-  /**
-   * The links are emulated, and lead only to the converter. It then takes every destination but this machine,
-   * and there is no bypass, enrolment, capture or system proxy.
-   */
-  readonly trial?: boolean;
+  /** Given, the agent does not enrol, and answers requests to with this. */
+  readonly enrolmentRefusal?: string;
 }
 
 export interface Agent {

@@ -17,7 +17,6 @@ export interface Context {
   readonly network: AgentNetwork;
   readonly log: Log;
   readonly events: Events;
-  readonly trial: boolean;
   readonly counters: Record<string, number>;
   /** As they are now. */
   settings(): Settings;

@@ -2,15 +2,17 @@
 // and keep time by the stack, so the simulator runs them as they are.
 import type { Settings } from '../config/settings.ts';
 import type { Log } from '../host/log.ts';
-import type { Destination } from '../socks/api.ts';
 import type { Stack } from '../stack/api.ts';
 import type { AgentNetwork } from './api.ts';
-import { BypassCache } from './dial/bypass.ts';
+import { BondedDialer } from './dial/bonded.ts';
 import { Capture } from './ingress/capture.ts';
 import { Connections } from './ingress/connections.ts';
 import { type Context, count } from './context.ts';
 import { Converters } from './converters/converter-pool.ts';
-import { Dialer, type Outbound } from './dial/dialer.ts';
+import { Dialer, type Target } from './dial/dialer.ts';
+import type { Outbound } from './dial/outbound.ts';
+import { Router } from './dial/router.ts';
+import { NameServers } from './dns/name-servers.ts';
 import { Direct } from './dial/direct.ts';
 import { Events } from './events.ts';
 import { Links } from './links/links.ts';
@@ -27,7 +29,6 @@ export interface EngineOptions {
   readonly stack: Stack;
   readonly network: AgentNetwork;
   readonly log: Log;
-  readonly trial: boolean;
   readonly usageStore: UsageStore;
   readonly settings: () => Settings;
   readonly date: () => number;
@@ -37,6 +38,7 @@ export class Engine {
   readonly context: Context;
   readonly links: Links;
   readonly resolver: Resolver;
+  readonly router: Router;
   readonly direct: Direct;
   readonly converters: Converters;
   readonly dialer: Dialer;
@@ -51,41 +53,61 @@ export class Engine {
   private readonly portals: Portals;
   private stopWatchingHost: (() => void) | undefined;
   private workingLinks = '';
-  private vpn: string | undefined;
 
   constructor(options: EngineOptions) {
-    const { stack, network, log, trial, settings, date } = options;
-    const context = { stack, network, log, trial, settings, date, events: new Events(log, date), counters: {} };
-    const links = new Links(context);
-    const resolver = new Resolver(context, links);
+    const { stack, network, log, settings, date } = options;
+    const context = { stack, network, log, settings, date, events: new Events(log, date), counters: {} };
+    const links = new Links(context, (link, name) => resolver.resolveOn(link, name, [6]));
+    const nameServers = new NameServers(context, links, {
+      doubt: (link, since) => converters.doubt(link, since),
+      isLate: (link) => converters.active?.reachOn(link.name)?.state === 'late',
+    });
+    const resolver: Resolver = new Resolver(context, links, nameServers);
+    const router = new Router(context, links, nameServers);
     const direct = new Direct(context, links);
-    const portals = new Portals(context, links, direct);
-    const converters = new Converters(context, links, resolver, (link, converter) => portals.suspect(link, converter));
+    const portals = new Portals(context, links, direct, resolver);
+    const converters: Converters = new Converters(context, links, resolver, (link, converter) =>
+      portals.suspect(link, converter),
+    );
     const usage = new Usage(context, options.usageStore);
     this.context = context;
     this.links = links;
     this.resolver = resolver;
+    this.router = router;
     this.direct = direct;
     this.portals = portals;
     this.converters = converters;
     this.usage = usage;
-    this.dialer = new Dialer(context, { links, converters, resolver, direct, bypass: new BypassCache(context) });
+    this.dialer = new Dialer(context, {
+      links,
+      router,
+      resolver,
+      direct,
+      bonded: new BondedDialer(context, links, converters, direct),
+    });
     this.monitor = new Monitor(context, { links, converters, portals, usage, onWake: () => void this.wake() });
-    this.connections = new Connections(context, links, this.monitor);
-    this.capture = new Capture(context, this);
+    this.connections = new Connections(context, links, router, this.monitor);
+    this.capture = new Capture(context, {
+      links,
+      converters,
+      router,
+      nameServers,
+      connections: this.connections,
+      dial: (target, signal) => this.dial(target, signal),
+    });
     links.onChange = () => this.onLinksChanged();
     converters.onChange = () => {
       this.updateCapture();
       this.onConvertersChanged();
     };
     this.connections.onClose = () => {
-      if (this.dialer.paused && this.capture.active) this.updateCapture();
+      if (router.suspension && this.capture.active) this.updateCapture();
     };
   }
 
   /** Makes the links ready. Nothing is sent to a converter until `applySettings`. */
   async start(): Promise<void> {
-    this.stopWatchingHost = this.context.network.host.onChange(() => void this.updateLinks());
+    this.stopWatchingHost = this.context.network.host.onChange(() => this.onHostChanged());
     await this.updateLinks();
   }
 
@@ -97,18 +119,18 @@ export class Engine {
     await this.capture.update();
   }
 
-  async dial(destination: Destination, signal: AbortSignal): Promise<Outbound> {
+  async dial(target: Target, signal: AbortSignal): Promise<Outbound> {
     const release = this.monitor.hold();
     try {
-      return await this.dialer.dial(destination, signal);
+      return await this.dialer.dial(target, signal);
     } finally {
       release();
     }
   }
 
   async setPaused(paused: boolean): Promise<void> {
-    if (paused === this.dialer.paused) return;
-    this.dialer.paused = paused;
+    if (paused === this.router.paused) return;
+    this.router.paused = paused;
     this.context.events.add('info', 'agent', paused ? 'Plait is paused.' : 'Plait has resumed.');
     await this.capture.update();
   }
@@ -155,13 +177,15 @@ export class Engine {
     return updated;
   }
 
+  private onHostChanged(): void {
+    void this.updateLinks();
+    this.connections.followRoutes();
+    this.resolver.forget();
+    this.context.stack.pathsChanged();
+  }
+
   private onLinksChanged(): void {
     const { links } = this;
-    if (links.vpn !== undefined && this.vpn === undefined) {
-      // They would have to go around the VPN. Failing at once lets applications dial again, through it.
-      this.connections.reset(({ outbound }) => 'stream' in outbound.carrier);
-    }
-    this.vpn = links.vpn;
     this.converters.onLinksChanged();
     this.portals.refresh();
     this.updateCapture();

@@ -2,6 +2,7 @@
 import type { LiveSettings } from '../config/live-settings.ts';
 import type { EnrolmentStatus, ManagementClient } from '../management/api.ts';
 import { startManagementClient } from '../management/client.ts';
+import { isPublic } from './dial/rules.ts';
 import type { Engine } from './engine.ts';
 
 const STATE_EVENTS: Partial<Record<EnrolmentStatus['state'], string>> = {
@@ -15,7 +16,7 @@ export async function startEnrolment(
   settings: LiveSettings,
   directory: string,
 ): Promise<ManagementClient> {
-  const { context, links, direct, dialer, converters } = engine;
+  const { context, links, direct, router, converters } = engine;
   let client: ManagementClient | undefined = undefined;
   let known: EnrolmentStatus | undefined;
   let applied = '[null,[],false]';
@@ -35,13 +36,13 @@ export async function startEnrolment(
     directory,
     log: context.log,
     connect(remote, options, rank) {
-      if (dialer.scopeOf(remote.address).kind === 'host') return undefined;
+      if (!router.leavesByLink(remote)) return undefined;
       const path = links.usable.flatMap((link) => link.pathTo(remote.address, link.native) ?? [])[rank];
       return path && direct.connect(remote, path, options);
     },
     async connectSocket(remote) {
       const { signal } = new AbortController();
-      const near = links.vpn !== undefined || dialer.scopeOf(remote.address).kind !== 'public';
+      const near = !router.leavesByLink(remote) || !isPublic(remote.address);
       const carrier = await (near ? direct.asSystemWould(remote, signal) : direct.dial(remote, { signal }));
       if ('stream' in carrier) throw new Error('An ordinary socket was asked for.');
       return carrier.socket;

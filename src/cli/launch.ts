@@ -12,7 +12,7 @@ import { resolvePaths, type Paths } from '../host/paths.ts';
 import { messageOf } from '../host/text.ts';
 import type { Stack } from '../stack/api.ts';
 import { startStack } from '../transport/driver.ts';
-import { TRIAL_SETTINGS } from '../trial/settings.ts';
+import { TRIAL_ENROLMENT_REFUSAL, TRIAL_SETTINGS } from '../trial/settings.ts';
 import type { Trial } from '../trial/trial.ts';
 import { agentHandlers } from './handlers.ts';
 import { VERSION } from './version.ts';
@@ -70,7 +70,14 @@ export async function launchAgent(options: LaunchOptions = {}): Promise<RunningA
     const trial = inTrial ? await openTrial(stack) : undefined;
     undo.push(() => trial?.close());
     const network = trial?.network ?? (await openRealNetwork(stack, stateDirectory, log));
-    const agent = await startAgent({ stack, network, settings, log, stateDirectory, trial: inTrial });
+    const agent = await startAgent({
+      stack,
+      network,
+      settings,
+      log,
+      stateDirectory,
+      enrolmentRefusal: inTrial ? TRIAL_ENROLMENT_REFUSAL : undefined,
+    });
     undo.push(() => agent.close());
 
     let dashboard: Promise<{ url: string }> | undefined;

@@ -29,6 +29,8 @@ export interface HostInterface {
   readonly mtu: number;
   /** Empty when the system does not say which servers belong to this interface. */
   readonly dnsServers: readonly string[];
+  /** The domains whose names the system asks of this interface's servers alone. The empty one stands for all. */
+  readonly dnsDomains?: readonly string[];
   /** Opaque. It changes when the interface joins another network. */
   readonly networkId: string;
   /** A container's or virtual machine's device, a bridge's port or a VPN: used only when the user names it. */

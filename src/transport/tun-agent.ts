@@ -9,8 +9,9 @@ import { TUN_MTU } from '../host/linux/tun-device.ts';
 import { serially } from '../host/serially.ts';
 import { canonicalAddress, familyOf } from '../packet/address.ts';
 import type { Path } from '../tcp/link.ts';
+import { CaptureDeviceLink } from './capture-link.ts';
 import { DeviceLink } from './tun-link.ts';
-import type { AgentTun, AgentTunOptions, CaptureSettings, TunInterface, TunLink } from './tun.ts';
+import type { AgentTun, AgentTunOptions, CaptureLink, CaptureSettings, TunInterface } from './tun.ts';
 
 const MAX_MTU = 65535;
 
@@ -21,7 +22,7 @@ interface Attached extends TunInterface {
 
 class Transport implements AgentTun {
   private readonly attached = new Map<string, Attached>();
-  private captureLink: DeviceLink | undefined;
+  private captureLink: CaptureDeviceLink | undefined;
   private readonly inOrder = serially();
   private closing: Promise<void> | undefined;
   /** A worker thread that ends leaves the process, and so the rules, alive. */
@@ -51,11 +52,17 @@ class Transport implements AgentTun {
     });
   }
 
-  capture(wanted: CaptureSettings): Promise<TunLink> {
+  capture(wanted: CaptureSettings): Promise<CaptureLink> {
     return this.inTurn(async () => {
       const settings = canonicalSettings(wanted);
       if (this.captureLink) await this.steering.changeCapture(settings);
-      else this.captureLink = this.linkOn(await this.steering.startCapture(settings), 'capture', TUN_MTU);
+      else
+        this.captureLink = this.linkOn(
+          CaptureDeviceLink,
+          await this.steering.startCapture(settings),
+          'capture',
+          TUN_MTU,
+        );
       return this.captureLink!;
     });
   }
@@ -96,16 +103,21 @@ class Transport implements AgentTun {
     if (this.closing) throw new Error('The TUN transport is closed.');
   }
 
-  private linkOn(fd: number, name: string, mtu: number): DeviceLink {
+  private linkOn<T>(
+    kind: new (...parts: ConstructorParameters<typeof DeviceLink>) => T,
+    fd: number,
+    name: string,
+    mtu: number,
+  ): T {
     if (this.closing) closeSync(fd);
     this.requireOpen();
-    return new DeviceLink(name, mtu, fd, this.options.stack, (error) => this.lose(error));
+    return new kind(name, mtu, fd, this.options.stack, (error) => this.lose(error));
   }
 
   private async attach({ name, mtu }: HostInterface): Promise<Attached | undefined> {
     if (!INTERFACE_NAME.test(name) || this.attached.size >= MAX_LINKS) return undefined;
     const fd = await this.steering.attach(name);
-    return fd === undefined ? undefined : { link: this.linkOn(fd, name, mtu), paths: [] };
+    return fd === undefined ? undefined : { link: this.linkOn(DeviceLink, fd, name, mtu), paths: [] };
   }
 
   /** Keeps a path while its address lasts, even once a newer address is preferred, so that its subflows do too. */
@@ -123,13 +135,12 @@ class Transport implements AgentTun {
 }
 
 /** Addresses end up in firewall rules, so anything else is left out. */
-function canonicalSettings({ rejectQuic, exempt = [], direct }: CaptureSettings): CaptureSettings {
-  const clean = (texts: readonly string[]): string[] =>
-    [...new Set(texts.flatMap((text) => canonicalAddress(text) ?? []))].slice(0, MAX_ADDRESSES);
+function canonicalSettings(settings: CaptureSettings): CaptureSettings {
+  const { exempt = [], answerDns = [] } = settings;
   return {
-    rejectQuic,
-    exempt: clean(exempt),
-    direct: direct && { name: direct.name, dnsServers: clean(direct.dnsServers) },
+    ...settings,
+    exempt: [...new Set(exempt.flatMap((text) => canonicalAddress(text) ?? []))].slice(0, MAX_ADDRESSES),
+    answerDns: answerDns.filter((name) => INTERFACE_NAME.test(name)).slice(0, MAX_ADDRESSES),
   };
 }
 

@@ -6,7 +6,7 @@ import { type Burst, HEADROOM, wireLength } from '../packet/burst.ts';
 import type { Stack } from '../stack/api.ts';
 import type { TunLink } from './tun.ts';
 
-const HEADER = 10;
+export const VIRTIO_HEADER_LENGTH = 10;
 const AT = { flags: 0, segmentation: 1, headerLength: 2, segmentSize: 4, checksumStart: 6, checksumOffset: 8 };
 const CHECKSUM = { partial: 1, valid: 2 };
 const SEGMENTATION = { none: 0, tcp4: 1, tcp6: 4, ecn: 0x80 };
@@ -21,14 +21,16 @@ const BATCH_BULK_BYTES = 512 * 1024;
 const BULK_PACKET = 32 * 1024;
 
 // All links read into one buffer, placed so that the IP packet starts on a word.
-const inbox = Buffer.allocUnsafeSlow(6 + HEADER + IPV6_HEADER + 65536).subarray(6);
+const inbox = Buffer.allocUnsafeSlow(6 + VIRTIO_HEADER_LENGTH + IPV6_HEADER + 65536).subarray(6);
 const views = Array.from<Buffer | undefined>({ length: 509 });
 
 /** Packets come in few lengths, so the views are kept. */
 function packetOf(length: number): Buffer {
   const slot = length % views.length;
   const view = views[slot];
-  return view?.length === length ? view : (views[slot] = inbox.subarray(HEADER, HEADER + length));
+  return view?.length === length
+    ? view
+    : (views[slot] = inbox.subarray(VIRTIO_HEADER_LENGTH, VIRTIO_HEADER_LENGTH + length));
 }
 
 /** What a coalesced packet took on the wire, where each segment had headers of its own. */
@@ -57,9 +59,8 @@ export class DeviceLink implements TunLink {
   }
 
   send(burst: Burst): void {
-    if (!this.open) return;
     const { bytes, end, ipHeaderLength, headerLength, segmentSize } = burst;
-    const start = HEADROOM - HEADER;
+    const start = HEADROOM - VIRTIO_HEADER_LENGTH;
     let segmentation = SEGMENTATION.none;
     if (end - HEADROOM - headerLength > segmentSize) {
       segmentation = bytes[HEADROOM]! >> 4 === 4 ? SEGMENTATION.tcp4 : SEGMENTATION.tcp6;
@@ -71,12 +72,7 @@ export class DeviceLink implements TunLink {
     bytes.writeUInt16LE(segmentation === SEGMENTATION.none ? 0 : segmentSize, start + AT.segmentSize);
     bytes.writeUInt16LE(ipHeaderLength, start + AT.checksumStart);
     bytes.writeUInt16LE(TCP.checksum, start + AT.checksumOffset);
-    try {
-      writeSync(this.fd, bytes, start, end - start);
-      this.bytesOut += wireLength(burst);
-    } catch {
-      this.dropped++;
-    }
+    if (this.write(bytes, start, end)) this.bytesOut += wireLength(burst);
   }
 
   close(): void {
@@ -84,6 +80,22 @@ export class DeviceLink implements TunLink {
     this.open = false;
     this.unwatch();
     closeSync(this.fd);
+  }
+
+  /** Takes a packet behind its virtio-net header. False if the device did not. */
+  protected write(bytes: Buffer, start: number, end: number): boolean {
+    if (!this.open) return false;
+    try {
+      writeSync(this.fd, bytes, start, end - start);
+      return true;
+    } catch {
+      this.dropped++;
+      return false;
+    }
+  }
+
+  protected deliver(packet: Buffer, checksumTrusted: boolean): void {
+    this.stack.handlePacket(this, packet, checksumTrusted);
   }
 
   private receive(): void {
@@ -95,11 +107,11 @@ export class DeviceLink implements TunLink {
         break;
       }
       if (length > BULK_PACKET) bytes += length;
-      if (length <= HEADER || length > inbox.length) continue;
-      const packet = packetOf(length - HEADER);
+      if (length <= VIRTIO_HEADER_LENGTH || length > inbox.length) continue;
+      const packet = packetOf(length - VIRTIO_HEADER_LENGTH);
       const coalesced = inbox[AT.segmentation] !== SEGMENTATION.none;
       this.bytesIn += coalesced ? lengthOnWire(packet, inbox.readUInt16LE(AT.segmentSize)) : packet.length;
-      this.stack.handlePacket(this, packet, (inbox[AT.flags]! & (CHECKSUM.partial | CHECKSUM.valid)) !== 0);
+      this.deliver(packet, (inbox[AT.flags]! & (CHECKSUM.partial | CHECKSUM.valid)) !== 0);
     }
     this.stack.poll();
   }

@@ -2,6 +2,7 @@
 import type { HostInterface } from '../host/host.ts';
 import type { CaptureSettings } from '../host/linux/capture-rules.ts';
 import type { Endpoint } from '../packet/address.ts';
+import type { UdpDatagram } from '../packet/udp.ts';
 import type { Stack } from '../stack/api.ts';
 import type { Link, Path, PortRange } from '../tcp/link.ts';
 
@@ -11,6 +12,13 @@ export interface TunLink extends Link {
   readonly bytesOut: number;
   /** Bursts that the device would not take. */
   readonly dropped: number;
+}
+
+export interface CaptureLink extends TunLink {
+  /** Hears each UDP datagram that the kernel sends here, or copies. Its payload is valid only during the call. */
+  onDatagram: ((datagram: UdpDatagram) => void) | undefined;
+  /** Delivers a datagram to an application on this machine. */
+  sendDatagram(datagram: UdpDatagram): void;
 }
 
 /** One interface, ready for the stack. */
@@ -46,7 +54,7 @@ export interface AgentTun {
    * Starts capture, or changes its settings. Applications' new TCP connections, other than to loopback and the LAN,
    * then arrive on the link (the same object until `stopCapture`): listen on it for any address and port.
    */
-  capture(settings: CaptureSettings): Promise<TunLink>;
+  capture(settings: CaptureSettings): Promise<CaptureLink>;
   stopCapture(): Promise<void>;
   /** Removes every device and rule. */
   close(): Promise<void>;

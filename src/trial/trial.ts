@@ -43,6 +43,8 @@ export async function startTrial(agentStack: Stack): Promise<Trial> {
     annotate: (status) => ({
       ...status,
       trial: true,
+      // Without its converter the trial has no way out.
+      state: status.state === 'direct' ? 'offline' : status.state,
       testUrl: TEST_URL,
       helper: { state: 'unsupported' },
       links: status.links.map((link) => ({

@@ -1,7 +1,7 @@
 // The converters in order of preference: from the enrolment, from the settings, and from DNS SRV records.
 import { DEFAULT_CONVERTER_PORT } from '../../config/settings.ts';
 import { canonicalAddress, type Endpoint, formatEndpoint } from '../../packet/address.ts';
-import type { ServiceRecord } from '../api.ts';
+import type { ServiceRecord } from '../dns/message.ts';
 import type { Context } from '../context.ts';
 import { Converter, type Credentials } from './remote-converter.ts';
 import type { Links } from '../links/links.ts';
@@ -101,6 +101,14 @@ export class Converters {
       if (wanted || converter.openConnections > 0) converter.refresh();
       wanted &&= !converter.available;
     }
+  }
+
+  /** Something went unanswered on the link. False if there is no converter to test it against. */
+  doubt(link: Uplink, since: number): boolean {
+    this.refresh();
+    const reach = this.active?.reachOn(link.name);
+    reach?.doubt(since);
+    return reach !== undefined;
   }
 
   onLinksChanged(): void {

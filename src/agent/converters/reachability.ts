@@ -37,6 +37,7 @@ export type ReachState = 'unknown' | 'working' | 'late' | 'denied' | 'unreachabl
 export interface ReachOwner {
   readonly client: ConvertClient;
   readonly endpoints: readonly Endpoint[];
+  mayDial(endpoint: Endpoint): boolean;
   onReachChange(reach: Reach, wayChanged: boolean): void;
 }
 
@@ -77,6 +78,11 @@ export class Reach {
 
   get viable(): boolean {
     return this.state !== 'denied' && this.state !== 'unreachable' && this.approach !== undefined;
+  }
+
+  /** The converter has answered since the link last changed. */
+  get answers(): boolean {
+    return this.state === 'working' && this.epoch === this.link.epoch;
   }
 
   get surveying(): boolean {
@@ -223,7 +229,7 @@ export class Reach {
     const { link } = this;
     if (this.bars(way)) return undefined;
     const path = link.pathTo(endpoint.address, way === UDP ? link.udp : link.native);
-    return path && this.owner.endpoints.includes(endpoint) ? { way, path, endpoint } : undefined;
+    return path && this.owner.mayDial(endpoint) ? { way, path, endpoint } : undefined;
   }
 
   private adopt({ best, obstacles, tried, refused }: SurveyResult): void {

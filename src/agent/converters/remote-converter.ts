@@ -69,7 +69,7 @@ export class Converter implements ReachOwner {
   }
 
   get state(): ConverterStatus['state'] {
-    if (this.reaches.length === 0) return 'unknown';
+    if (this.reaches.length === 0 || this.links.fullTunnelVpn !== undefined) return 'unknown';
     if (!this.available) return 'down';
     return this.reaches.some(({ viable, heardAt }) => viable && heardAt > -Infinity) ? 'up' : 'unknown';
   }
@@ -82,6 +82,7 @@ export class Converter implements ReachOwner {
       return `${name} has asked for a pause of ${Math.ceil(this.client.backOffMs / 1000)} s.`;
     }
     if (this.endpoints.length === 0) return `${name} has no address in the DNS.`;
+    if (this.behindVpn) return `The system routes ${name} into a VPN, and Plait does not go around that.`;
     if (reaches.some(({ state }) => state === 'denied')) return `${name} does not serve this laptop.`;
     if (reaches.some(({ refused }) => refused)) return `${name} refuses connections: no converter runs there.`;
     if (reaches.some(({ obstacles }) => obstacles.length > 0)) return `The network interferes with ${name}.`;
@@ -94,6 +95,15 @@ export class Converter implements ReachOwner {
       if (link.role !== 'active') return true;
       return !viable && link.healthy && (state !== 'unreachable' || link.directHeardAt > lostAt);
     });
+  }
+
+  get behindVpn(): boolean {
+    return this.endpoints.length > 0 && !this.endpoints.some((endpoint) => this.mayDial(endpoint));
+  }
+
+  mayDial(endpoint: Endpoint): boolean {
+    const { links } = this;
+    return this.endpoints.includes(endpoint) && links.fullTunnelVpn === undefined && !links.entersVpn(endpoint.address);
   }
 
   readonly reachOn = (name: string): Reach | undefined => this.reaches.find(({ link }) => link.name === name);

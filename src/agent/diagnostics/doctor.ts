@@ -48,12 +48,17 @@ async function probeEverything({ converters, context }: Engine): Promise<void> {
   if (reaches.some(({ state }) => state === 'unreachable')) await delay(stack, AFTERMATH_MS);
 }
 
-function* examineAgent({ links, converters, dialer, capture }: Engine): Generator<Finding> {
+function* examineAgent({ links, converters, router, capture }: Engine): Generator<Finding> {
   const { helper, problem } = links.transports;
-  if (links.vpn !== undefined) {
-    const text = `The VPN on ${links.vpn} carries all traffic, so Plait is paused.`;
-    yield { subject: 'VPN', result: 'warning', text, remedy: 'Disconnect the VPN to bond your links.' };
-  } else if (dialer.paused) {
+  const { suspension } = router;
+  if (suspension?.by === 'vpn') {
+    yield {
+      subject: 'VPN',
+      result: 'warning',
+      text: suspension.reason,
+      remedy: 'Disconnect the VPN to bond your links.',
+    };
+  } else if (suspension) {
     yield { subject: 'agent', result: 'warning', text: 'Plait is paused.', remedy: 'Run "plait resume".' };
   }
   if (helper.state === 'none') {
@@ -78,7 +83,7 @@ function* examineAgent({ links, converters, dialer, capture }: Engine): Generato
 async function examineLink(engine: Engine, link: Uplink): Promise<Finding> {
   const subject = link.name;
   const { state, reason = '', remedy } = conditionOf(engine, link);
-  if (state === 'off' || engine.links.vpn !== undefined) return { subject, result: 'skipped', text: reason };
+  if (state === 'off' || engine.router.suspension?.by === 'vpn') return { subject, result: 'skipped', text: reason };
   if (state !== 'up' && state !== 'standby') {
     const result = state === 'down' || state === 'capped' ? 'warning' : 'failed';
     return { subject, result, text: reason, remedy: link.portal ? `Open ${link.portal.url} in a browser.` : remedy };
@@ -126,9 +131,10 @@ function whyUnreachable({ links }: Engine, { name }: Converter, reach: Reach): P
   return { text: `It gets no answer from ${name}.`, remedy };
 }
 
-function examineConverter({ name, state, problem, reaches }: Converter): Finding {
+function examineConverter({ name, state, problem, reaches, behindVpn }: Converter): Finding {
   const subject = name;
-  if (reaches.length === 0) return { subject, result: 'skipped', text: 'There is no link to test it over.' };
+  if (reaches.length === 0 || behindVpn)
+    return { subject, result: 'skipped', text: problem ?? 'There is no link to test it over.' };
   if (state !== 'down') return { subject, result: 'ok', text: 'It answers, and serves this laptop.' };
   const remedy = reaches.some((reach) => reach.state === 'denied')
     ? 'Enrol with "plait join", or have its administrator add this laptop to "clients".'

@@ -36,7 +36,7 @@ export function reachOf({ converters }: Engine, link: Uplink): Reach | undefined
   return (converters.active ?? converters.all[0])?.reachOn(link.name);
 }
 
-export function conditionOf({ links, context }: Engine, link: Uplink): Condition {
+export function conditionOf({ links, context, converters }: Engine, link: Uplink): Condition {
   const { name, device } = link;
   if (link.use === 'off') return { state: 'off', reason: 'It is switched off in Plait.' };
   if (!device) {
@@ -48,7 +48,12 @@ export function conditionOf({ links, context }: Engine, link: Uplink): Condition
     const remedy = `Raise the cap, or wait until ${link.capped === 'daily' ? 'tomorrow' : 'its reset day'}.`;
     return { state: 'capped', reason: `It has used up its ${link.capped} cap.`, remedy };
   }
-  if (links.vpn !== undefined) return { state: 'standby', reason: `The VPN on ${links.vpn} carries all traffic.` };
+  const vpn = links.fullTunnelVpn;
+  if (vpn !== undefined) return { state: 'standby', reason: `The VPN on ${vpn} carries all traffic.` };
+  if (device.defaultRoutes.length === 0 && !converters.active?.reachOn(name)?.answers) {
+    const remedy = 'Connect it again, or give it a default route.';
+    return { state: 'down', reason: 'The system has no route to the Internet by it.', remedy };
+  }
   if (link.portal) {
     return { state: 'portal', reason: 'Its network wants you to log in.', remedy: 'Open its login page in a browser.' };
   }

@@ -29,7 +29,7 @@ export interface Measurement {
 export async function speedTest(engine: Engine, seconds: number): Promise<SpeedResult[]> {
   const { links, converters, context } = engine;
   const { speedTestUrl } = context.settings();
-  const url = speedTestUrl === undefined || context.trial ? undefined : new URL(speedTestUrl);
+  const url = speedTestUrl === undefined ? undefined : new URL(speedTestUrl);
   const release = engine.monitor.hold();
   const run = async (over: readonly Uplink[]): Promise<SpeedResult> => {
     const converter = converters.active;

@@ -29,11 +29,11 @@ export class StatusReporter {
       (a, b) => Number(a.metered) - Number(b.metered) || a.name.localeCompare(b.name),
     );
     const links = ordered.map((link) => linkStatus(engine, link, this.quality.of(link.name)));
-    const paused = this.pause();
+    const paused = engine.router.suspension;
     return {
       time: context.date(),
       startedAt: this.startedAt,
-      trial: context.trial,
+      trial: false,
       state: paused ? 'paused' : this.state(links),
       mode: context.settings().mode,
       paused,
@@ -55,18 +55,10 @@ export class StatusReporter {
     return { ...stack, tcpProbes: probes, probes: 0, ...links.transports.counters, ...context.counters };
   }
 
-  private pause(): Status['paused'] {
-    const { links, dialer } = this.engine;
-    if (links.vpn !== undefined) {
-      return { by: 'vpn', reason: `The VPN on ${links.vpn} carries all traffic, and Plait does not go around it.` };
-    }
-    return dialer.paused ? { by: 'user', reason: 'New connections go as they would without Plait.' } : undefined;
-  }
-
   private state(links: readonly LinkStatus[]): Status['state'] {
     const { converters, context } = this.engine;
     const working = links.filter(({ state }) => state === 'up');
-    const mayGoDirect = context.settings().withoutConverter === 'direct' && !context.trial;
+    const mayGoDirect = context.settings().withoutConverter === 'direct';
     const { active } = converters;
     if (working.length === 0) return 'offline';
     if (!active || (mayGoDirect && active.needsBackup)) return mayGoDirect ? 'direct' : 'offline';
@@ -83,7 +75,7 @@ export class StatusReporter {
       const text = `No converter is configured. ${outcome}`;
       yield { id: 'no-converter', level: blocks ? 'error' : 'info', text, remedy };
     } else if (problem) {
-      const text = context.trial ? problem : `${problem} ${outcome}`;
+      const text = `${problem} ${outcome}`;
       yield { id: 'converter-down', level: blocks ? 'error' : 'warning', text, remedy: 'Run "plait doctor".' };
     }
     const lacking = converters.active?.lacking;

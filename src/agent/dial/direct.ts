@@ -2,7 +2,7 @@
 import type { Socket } from 'node:net';
 import type { ConnectOptions } from '../../mptcp/options.ts';
 import type { Stream } from '../../mptcp/stream.ts';
-import { type Endpoint, familyOf } from '../../packet/address.ts';
+import type { Endpoint } from '../../packet/address.ts';
 import { DialError } from '../../socks/api.ts';
 import type { Path } from '../../tcp/link.ts';
 import { connectionOptions, type Context } from '../context.ts';
@@ -10,6 +10,7 @@ import { failedWith, fromFailure, fromSystem } from './failures.ts';
 import type { Links } from '../links/links.ts';
 import { CANCELLED, race, within } from '../race.ts';
 import type { Uplink } from '../links/uplink.ts';
+import { type Carrier, discard } from './outbound.ts';
 
 const LINK_STAGGER_MS = 250;
 const DIAL_LIMIT_MS = 30_000;
@@ -19,8 +20,6 @@ const RETEST_EVERY_MS = 3_000;
 const RETEST_METERED_EVERY_MS = 30_000;
 /** How long a link is spared the stack's SYN, once an ordinary socket has got through where that did not. */
 const SOCKETS_ONLY_MS = 30_000;
-
-export type Carrier = { readonly stream: Stream } | { readonly socket: Socket; readonly link: Uplink | undefined };
 
 export interface DirectOptions {
   readonly signal: AbortSignal;
@@ -37,11 +36,6 @@ interface Entrant {
   failed?: boolean;
 }
 
-export function discard(carrier: Carrier): void {
-  if ('stream' in carrier) carrier.stream.abort();
-  else carrier.socket.destroy();
-}
-
 export class Direct {
   private readonly retestAt = new WeakMap<Uplink, number>();
   private readonly socketsOnlyUntil = new WeakMap<Uplink, number>();
@@ -53,8 +47,7 @@ export class Direct {
 
   /** On the first of the usable links to get an answer. */
   async dial(remote: Endpoint, options: DirectOptions): Promise<Carrier> {
-    const { stack, trial } = this.context;
-    if (trial) return this.asSystemWould(remote, options.signal);
+    const { stack } = this.context;
     const entrants = this.entrants(remote, options);
     if (entrants.length === 0) throw new DialError('networkUnreachable', 'No link that may be used leads there.');
     const attempts = entrants.map((entrant) => async (signal: AbortSignal) => {
@@ -86,11 +79,18 @@ export class Direct {
     return { socket: await within(this.context.stack, DIAL_LIMIT_MS, dial, signal), link: undefined };
   }
 
-  /** By one link, whatever its health. Its bytes are counted. */
+  /** By one link, whatever its health. */
+  async on(link: Uplink, remote: Endpoint, signal: AbortSignal): Promise<Carrier> {
+    const dial = (limited: AbortSignal): Promise<Socket> => this.socketOn(link, remote, limited);
+    return { socket: await within(this.context.stack, DIAL_LIMIT_MS, dial, signal), link };
+  }
+
+  /** Its bytes are counted against the link. */
   async socketOn(link: Uplink, remote: Endpoint, signal: AbortSignal): Promise<Socket> {
     const address = link.dialled(remote.address) ?? remote.address;
-    // Left unbound where that comes to the same, the socket also follows a split-tunnel VPN's routes.
-    const name = this.links.systemChoice(familyOf(address)) === link ? undefined : link.name;
+    // Where the system would choose this link anyway, it also chooses the source address.
+    const route = this.context.network.host.routeTo(address, remote.port);
+    const name = this.links.linkOf(route) === link ? undefined : link.name;
     const socket = await this.socket({ address, port: remote.port }, name, signal);
     link.adopt(socket);
     return socket;
@@ -98,7 +98,7 @@ export class Direct {
 
   /** Starts a connection on the stack that uses every native path. */
   connect(remote: Endpoint, path: Path, options: Partial<ConnectOptions> | undefined): Stream {
-    const paths = (): Path[] => this.links.nativePaths();
+    const paths = (): Path[] => (this.links.entersVpn(remote.address) ? [] : this.links.nativePaths());
     return this.context.stack.connect({ ...connectionOptions(this.context), ...options, path, remote, paths });
   }
 
@@ -142,8 +142,8 @@ export class Direct {
   }
 
   private async retest(link: Uplink, remote: Endpoint): Promise<boolean> {
-    const { stack, trial } = this.context;
-    if (trial || link.dialled(remote.address) === undefined) return false;
+    const { stack } = this.context;
+    if (link.dialled(remote.address) === undefined) return false;
     this.retestAt.set(link, stack.now() + (link.metered ? RETEST_METERED_EVERY_MS : RETEST_EVERY_MS));
     try {
       (await within(stack, RETEST_LIMIT_MS, (signal) => this.socketOn(link, remote, signal))).destroy();

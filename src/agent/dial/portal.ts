@@ -3,6 +3,7 @@ import type { Socket } from 'node:net';
 import { canonicalAddress, type Endpoint } from '../../packet/address.ts';
 import type { Context } from '../context.ts';
 import type { Converter } from '../converters/remote-converter.ts';
+import type { Resolver } from '../dns/resolver.ts';
 import type { Direct } from './direct.ts';
 import type { Links } from '../links/links.ts';
 import { within } from '../race.ts';
@@ -29,6 +30,7 @@ export class Portals {
     private readonly context: Context,
     private readonly links: Links,
     private readonly direct: Direct,
+    private readonly resolver: Resolver,
   ) {}
 
   /** The converter does not answer on this link. */
@@ -55,10 +57,10 @@ export class Portals {
   }
 
   private probeIfDue(link: Uplink, probe: Probe): void {
-    const { stack, trial } = this.context;
+    const { stack } = this.context;
     const { epoch } = link;
     const last = this.probed.get(link);
-    if (trial || (last?.epoch === epoch && stack.now() < last.nextAt)) return;
+    if (this.links.fullTunnelVpn !== undefined || (last?.epoch === epoch && stack.now() < last.nextAt)) return;
     const everyMs = link.metered && !link.portal ? PROBE_METERED_EVERY_MS : PROBE_EVERY_MS;
     this.probed.set(link, { probe, epoch, nextAt: stack.now() + everyMs });
     void within(stack, PROBE_LIMIT_MS, (signal) => this.find(link, probe, signal))
@@ -80,12 +82,7 @@ export class Portals {
   /** A portal's name is often known only to its own network. */
   private async addressesOf({ hostname }: URL, link: Uplink): Promise<string[]> {
     const literal = canonicalAddress(hostname.replace(/^\[|\]$/g, ''));
-    if (literal) return [literal];
-    const { names } = this.context.network;
-    const isSystems = this.links.systemChoice(link.families[0] ?? 4) === link;
-    const via = isSystems && link.nameServers.servers.length === 0 ? undefined : link.nameServers;
-    const lists = link.families.map((family) => names.addresses(hostname, family, via).catch(() => []));
-    return (await Promise.all(lists)).flat();
+    return literal ? [literal] : this.resolver.resolveOn(link, hostname);
   }
 }
 

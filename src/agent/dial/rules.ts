@@ -1,15 +1,14 @@
-// The user's ordered rules, and which addresses are too near for a converter.
+// The user's ordered rules, and the kinds of address that are too near for a converter.
 import ipaddr from 'ipaddr.js';
 import { parsePortRange, type Rule } from '../../config/settings.ts';
-import type { HostInterface } from '../../host/host.ts';
 
 type Address = ipaddr.IPv4 | ipaddr.IPv6;
 
-export interface Target {
+interface Target {
   /** Undefined when the application gave an address. */
-  readonly name: string | undefined;
+  readonly name?: string;
   /** Undefined until the name is resolved. */
-  readonly address: string | undefined;
+  readonly address?: string;
   readonly port: number;
 }
 
@@ -38,12 +37,17 @@ export class Rules {
     }));
   }
 
+  /** Whether any rule blocks a network at this port. */
+  blocksNetworks(port: number): boolean {
+    return this.rules.some((rule) => rule.route === 'block' && rule.network && coversPort(rule, port));
+  }
+
   /** The first rule that matches. Without an address, none if the answer depends on it. */
   match({ name, address, port }: Target): Match | undefined {
     let parsed: Address | undefined;
     for (const rule of this.rules) {
-      const { domain, network, ports } = rule;
-      if (ports && (port < ports[0] || port > ports[1])) continue;
+      const { domain, network } = rule;
+      if (!coversPort(rule, port)) continue;
       if (domain !== undefined && name !== domain && !name?.endsWith(`.${domain}`)) continue;
       if (!network) return rule;
       if (address === undefined) return undefined;
@@ -53,33 +57,22 @@ export class Rules {
   }
 }
 
-/**
- * - `host`: this machine.
- * - `lan`: a neighbour on one of these interfaces.
- * - `private`: beyond a router or a VPN, but not on the Internet.
- */
-export type Scope =
-  { readonly kind: 'host' | 'private' | 'public' } | { readonly kind: 'lan'; readonly interfaces: readonly string[] };
-
 const PRIVATE_RANGES = new Set(['private', 'carrierGradeNat', 'uniqueLocal', 'deprecatedSiteLocal']);
 const LINK_RANGES = new Set(['linkLocal', 'multicast', 'broadcast']);
-const subnets = new WeakMap<HostInterface, [Address, number][]>();
 
-export function scopeOf(address: string, interfaces: readonly HostInterface[]): Scope {
-  const parsed = ipaddr.parse(address);
-  const range = parsed.range();
-  const own = interfaces.some(({ addresses }) => addresses.some((entry) => entry.address === address));
-  if (own || range === 'loopback' || range === 'unspecified') return { kind: 'host' };
-  const near = interfaces.filter((device) => subnetsOf(device).some((subnet) => contains(subnet, parsed)));
-  if (near.length > 0 || LINK_RANGES.has(range)) return { kind: 'lan', interfaces: near.map(({ name }) => name) };
-  return { kind: PRIVATE_RANGES.has(range) ? 'private' : 'public' };
+/** It has a meaning on one link only. */
+export function isLinkScoped(address: string): boolean {
+  return LINK_RANGES.has(ipaddr.parse(address).range());
 }
 
-function subnetsOf(device: HostInterface): [Address, number][] {
-  let found = subnets.get(device);
-  found ??= device.addresses.map(({ address, prefixLength }) => [ipaddr.parse(address), prefixLength]);
-  subnets.set(device, found);
-  return found;
+/** It means the same on every network. */
+export function isPublic(address: string): boolean {
+  const range = ipaddr.parse(address).range();
+  return !PRIVATE_RANGES.has(range) && !LINK_RANGES.has(range) && range !== 'loopback' && range !== 'unspecified';
+}
+
+function coversPort({ ports }: CompiledRule, port: number): boolean {
+  return !ports || (port >= ports[0] && port <= ports[1]);
 }
 
 function contains([base, bits]: [Address, number], address: Address): boolean {

@@ -1,78 +1,94 @@
-// Names to addresses. The system is asked first, then each link's own name servers, so no one link has to work.
+// Names to addresses, as the system would find them: the hosts file, the search domains, and then its name servers.
+// It asks those itself, because `getaddrinfo` runs only two look-ups at once and cannot be cancelled.
 import { LRUCache } from 'lru-cache';
 import type { Family } from '../../packet/address.ts';
 import { DialError } from '../../socks/api.ts';
-import type { NameServers, ServiceRecord } from '../api.ts';
 import type { Context } from '../context.ts';
 import type { Links } from '../links/links.ts';
-import { extract } from '../links/nat64.ts';
-import { race, unlessAborted, within } from '../race.ts';
+import type { Uplink } from '../links/uplink.ts';
+import { type Attempt, race, unlessAborted, within } from '../race.ts';
+import { type Answer, makeQuery, type ServiceRecord } from './message.ts';
+import type { NameServers } from './name-servers.ts';
 
 const MAX_NAMES = 1_024;
 const MAX_ADDRESSES_PER_FAMILY = 8;
-/** The system does not tell how long an answer is good for, so it is kept only for a burst of connections. */
-const KEEP_MS = 10_000;
+/** An answer is kept for its time to live, but only as long as a burst of connections takes. */
+const MAX_KEEP_MS = 10_000;
 /** RFC 8305 section 3: how long one family's answer waits for the other's. */
 const RESOLUTION_DELAY_MS = 50;
-const SERVER_STAGGER_MS = 250;
-const LOOKUP_LIMIT_MS = 10_000;
-/** While the system's own link is dead, its resolver is given time only for what it knows by itself. */
-const STALLED_LOOKUP_LIMIT_MS = 3_000;
-/** Answered by the host itself or by multicast, never by a link's name server. */
-const LOCAL_NAME = /^[^.]+$|\.(?:local|localhost)$/;
+const LOOKUP_TIMEOUT_MS = 12_000;
+const LINK_LOOKUP_TIMEOUT_MS = 3_000;
+/** After this long `getaddrinfo` may be stuck behind other names. */
+const SYSTEM_QUEUE_MS = 250;
+const RECORD_TYPES = { 4: 'A', 6: 'AAAA' } as const;
+const NO_SUCH_NAME: Answer = { exists: false, addresses: [], services: [], ttlMs: 0 };
+/** RFC 6761 section 6.3. */
+const LOCALHOST = /(?:^|\.)localhost$/;
 
 /** Both reject with a `DialError` if there is no address. */
 export interface Lookup {
   /** What is known as soon as it is worth dialling. */
-  readonly first: Promise<string[]>;
-  readonly all: Promise<string[]>;
+  readonly first: Promise<readonly string[]>;
+  readonly all: Promise<readonly string[]>;
+}
+
+interface Entry {
+  readonly lookup: Lookup;
+  until: number;
 }
 
 export class Resolver {
-  private readonly cache = new LRUCache<string, { lookup: Lookup; until: number }>({ max: MAX_NAMES });
+  private readonly cache = new LRUCache<string, Entry>({ max: MAX_NAMES });
 
   constructor(
     private readonly context: Context,
     private readonly links: Links,
+    private readonly servers: NameServers,
   ) {}
 
   resolve(name: string): Lookup {
-    const now = this.context.stack.now();
+    const { stack, network } = this.context;
+    const listed = network.names.hosts().addressesOf(name) ?? (LOCALHOST.test(name) ? ['::1', '127.0.0.1'] : undefined);
+    if (listed) return { first: Promise.resolve(listed), all: Promise.resolve(listed) };
     const cached = this.cache.get(name);
-    if (cached && cached.until > now) return cached.lookup;
-    const lookup = this.lookUp(name);
-    this.cache.set(name, { lookup, until: now + KEEP_MS });
-    lookup.first.catch(() => {});
-    lookup.all.catch(() => this.cache.delete(name));
-    return lookup;
+    if (cached && cached.until > stack.now()) return cached.lookup;
+    const keepFor = (ttlMs: number): void => void (entry.until = Math.min(entry.until, stack.now() + ttlMs));
+    const entry = { lookup: this.lookUp(name, keepFor), until: stack.now() + MAX_KEEP_MS };
+    this.cache.set(name, entry);
+    entry.lookup.first.catch(() => {});
+    entry.lookup.all.catch(() => keepFor(0));
+    return entry.lookup;
   }
 
-  services(name: string): Promise<ServiceRecord[]> {
-    return this.ask(name, (via) => this.context.network.names.services(name, via));
+  /** By one link's own servers alone. It gives no address if they do not answer. */
+  async resolveOn(link: Uplink, name: string, families: readonly Family[] = link.families): Promise<string[]> {
+    const lists = families.map(async (family) => {
+      const ask: Attempt<Answer> = (signal) => this.servers.askOn(link, makeQuery(name, RECORD_TYPES[family]), signal);
+      return (await within(this.context.stack, LINK_LOOKUP_TIMEOUT_MS, ask).catch(() => NO_SUCH_NAME)).addresses;
+    });
+    return (await Promise.all(lists)).flat();
+  }
+
+  async services(name: string): Promise<readonly ServiceRecord[]> {
+    const ask: Attempt<Answer> = (signal) => this.servers.ask(makeQuery(name, 'SRV'), signal);
+    return (await within(this.context.stack, LOOKUP_TIMEOUT_MS, ask)).services;
   }
 
   forget(): void {
     this.cache.clear();
   }
 
-  /** An address that a link's DNS64 made up stands for an IPv4 one, which every link can be asked to reach. */
-  withoutNat64(address: string): string {
-    for (const { nat64 } of this.links.usable) {
-      const original = nat64 && extract(nat64, address);
-      if (original) return original;
-    }
-    return address;
-  }
-
-  private lookUp(name: string): Lookup {
-    const { network, stack } = this.context;
+  private lookUp(name: string, keepFor: (ttlMs: number) => void): Lookup {
+    const { stack } = this.context;
     const found = new Set<string>();
     let offer: (addresses: string[]) => void;
     const early = new Promise<string[]>((resolve) => (offer = resolve));
     const query = async (family: Family): Promise<void> => {
-      const addresses = await this.ask(name, (via) => network.names.addresses(name, family, via));
-      for (const address of addresses.slice(0, MAX_ADDRESSES_PER_FAMILY)) found.add(this.withoutNat64(address));
-      if (addresses.length > 0) stack.schedule(RESOLUTION_DELAY_MS, () => offer([...found]));
+      const { addresses, ttlMs } = await within(stack, LOOKUP_TIMEOUT_MS, (signal) => this.ask(name, family, signal));
+      if (addresses.length === 0) return;
+      for (const address of addresses.slice(0, MAX_ADDRESSES_PER_FAMILY)) found.add(this.links.withoutNat64(address));
+      keepFor(ttlMs);
+      stack.schedule(RESOLUTION_DELAY_MS, () => offer([...found]));
     };
     const all = Promise.allSettled([query(6), query(4)]).then((results) => {
       if (found.size > 0) return [...found];
@@ -82,31 +98,45 @@ export class Resolver {
     return { first: Promise.race([early, all]), all };
   }
 
-  private ask<T>(name: string, query: (via?: NameServers) => Promise<T[]>): Promise<T[]> {
-    const { stack } = this.context;
-    const sources = this.sources(name);
-    let denied = false;
-    const attempts = sources.map((via) => async (signal: AbortSignal) => {
-      const records = await unlessAborted(query(via), signal);
-      // Only the system knows the hosts file and a VPN's names, so a link's "no such name" does not overrule it.
-      if (records.length > 0 || !via || !sources.includes(undefined)) return records;
-      denied = true;
-      throw new DialError('nameNotFound');
-    });
-    const limitMs = sources.indexOf(undefined) > 0 ? STALLED_LOOKUP_LIMIT_MS : LOOKUP_LIMIT_MS;
-    return within(stack, limitMs, (signal) =>
-      race(attempts, { clock: stack, signal, staggerMs: SERVER_STAGGER_MS }),
-    ).catch((error: unknown) => (denied ? [] : Promise.reject(error)));
+  private async ask(name: string, family: Family, signal: AbortSignal): Promise<Answer> {
+    const { stack, network } = this.context;
+    const { otherSources } = network.names.configuration();
+    const system: Attempt<Answer> = async (limited) => {
+      const addresses = await unlessAborted(network.names.lookUp(name, family), limited);
+      return { ...NO_SUCH_NAME, exists: addresses.length > 0, addresses, ttlMs: MAX_KEEP_MS };
+    };
+    const nearby = !name.includes('.') || name.endsWith('.local');
+    if (otherSources === 'none' || (otherSources === 'nearby' && !nearby)) return this.search(name, family, signal);
+
+    // The system has the last word, but a name that DNS knows need not wait for its turn there.
+    const dns: Attempt<Answer> = async (limited) => {
+      const answer = await this.search(name, family, limited);
+      if (answer.addresses.length === 0) throw new DialError('nameNotFound');
+      return answer;
+    };
+    const query = makeQuery(name, RECORD_TYPES[family]);
+    const first: Attempt<Answer> = (limited) => this.servers.ask(query, limited, system);
+    // Only the system knows which names belong to a VPN, or to multicast DNS.
+    const onlySystem = name.endsWith('.local') || (otherSources === 'any' && this.links.anyVpn);
+    return race(onlySystem ? [first] : [first, dns], { clock: stack, signal, staggerMs: SYSTEM_QUEUE_MS });
   }
 
-  /** Whom to ask, in order. Undefined stands for the system. */
-  private sources(name: string): (NameServers | undefined)[] {
-    const { links } = this;
-    if (this.context.trial || links.vpn !== undefined || LOCAL_NAME.test(name)) return [undefined];
-    const system = links.systemChoice(4) ?? links.systemChoice(6);
-    const others = links.usable.filter((link) => link !== system).map((link) => link.nameServers);
-    // The system would send its query over a link that may not be used.
-    if (system && (system.use === 'off' || system.capped)) return others;
-    return system && !system.healthy && others.length > 0 ? [...others, undefined] : [undefined, ...others];
+  /** resolv.conf(5): the name as it is and under each search domain, until one exists. */
+  private async search(name: string, family: Family, signal: AbortSignal): Promise<Answer> {
+    const { search, ndots } = this.context.network.names.configuration();
+    const extended = search.map((domain) => `${name}.${domain}`);
+    const asItIsFirst = name.split('.').length > ndots;
+    let failure: unknown;
+    for (const candidate of asItIsFirst ? [name, ...extended] : [...extended, name]) {
+      try {
+        const answer = await this.servers.ask(makeQuery(candidate, RECORD_TYPES[family]), signal);
+        if (answer.exists) return answer;
+      } catch (error) {
+        failure ??= error;
+        if (signal.aborted) break;
+      }
+    }
+    if (failure) throw failure;
+    return NO_SUCH_NAME;
   }
 }

@@ -1,90 +1,126 @@
-// The real name service: the system's resolver, or one link's name servers asked over that link alone.
+// The real name service: the system's files, its resolver, and sockets to name servers.
 import { createSocket, type Socket } from 'node:dgram';
-import { getServers, lookup, Resolver, resolveSrv } from 'node:dns/promises';
-import { once } from 'node:events';
-import { isLoopback } from '../../config/fields.ts';
+import { getServers, lookup } from 'node:dns/promises';
+import { on, once } from 'node:events';
+import { readFileSync, statSync } from 'node:fs';
+import { addAbortSignal } from 'node:stream';
 import type { Host } from '../../host/host.ts';
 import { codeOf } from '../../host/text.ts';
 import { canonicalAddress, familyOf } from '../../packet/address.ts';
-import type { NameServers, NameService } from '../api.ts';
+import { answers, DNS_PORT, type Query, readQuery, readReply, type Reply } from './message.ts';
+import type { NameServer, NameService, ResolverConfiguration } from './name-service.ts';
+import { otherSourcesOf, parseHosts, parseNameServer, parseResolvConf } from './resolver-files.ts';
 
-const DNS_PORT = 53;
-const MAX_SERVERS = 3;
-/** Each takes a few sockets. */
-const MAX_LINK_QUERIES = 64;
-const QUERY_TIMEOUT_MS = 1_000;
+/** Each takes a socket. Beyond this the oldest is given up, as it is the least likely to be answered. */
+const MAX_EXCHANGES = 2_048;
+const REPEAT_MS = 1_000;
+const TCP_LENGTH_BYTES = 2;
 const NO_SUCH_NAME = new Set(['ENOTFOUND', 'ENODATA', 'EAI_NODATA', 'EAI_ADDRFAMILY', 'EBADNAME']);
+const HOSTS_FILE =
+  process.platform === 'win32' ? `${process.env.SystemRoot}\\System32\\drivers\\etc\\hosts` : '/etc/hosts';
 
-export function systemNames(host: Pick<Host, 'openUdp'>): NameService {
-  let underWay = 0;
-  const overLink = async <T>(via: NameServers, query: (resolver: Resolver) => Promise<T>): Promise<T> => {
-    if (underWay >= MAX_LINK_QUERIES) throw new Error('Too many names are being looked up.');
-    underWay++;
-    try {
-      return await askOverLink(host, via, query);
-    } finally {
-      underWay--;
-    }
-  };
+type Sockets = Pick<Host, 'openUdp' | 'connectTcp' | 'routeTo'>;
+
+export function systemNames(host: Sockets): NameService {
+  const resolvConf = parsedFile('/etc/resolv.conf', parseResolvConf);
+  const nsswitch = parsedFile('/etc/nsswitch.conf', (text) => text);
+  const underWay = new Set<AbortController>();
   return {
-    async addresses(name, family, via) {
-      const answer = via
-        ? overLink(via, (resolver) => (family === 4 ? resolver.resolve4(name) : resolver.resolve6(name)))
-        : lookup(name, { family, all: true }).then((found) => found.map(({ address }) => address));
-      return (await answer.catch(noneIfUnknown)).flatMap((address) => canonicalAddress(address) ?? []);
+    hosts: parsedFile(HOSTS_FILE, parseHosts),
+    configuration(): ResolverConfiguration {
+      const file = resolvConf();
+      if (process.platform === 'linux') return { ...file, otherSources: otherSourcesOf(nsswitch(), file.servers) };
+      const servers =
+        process.platform === 'win32' ? getServers().flatMap((text) => parseNameServer(text) ?? []) : file.servers;
+      return { ...file, servers, otherSources: 'any' };
     },
-    services: (name, via) =>
-      (via ? overLink(via, (resolver) => resolver.resolveSrv(name)) : resolveSrv(name)).catch(noneIfUnknown),
+    async lookUp(name, family) {
+      try {
+        return (await lookup(name, { family, all: true })).flatMap(({ address }) => canonicalAddress(address) ?? []);
+      } catch (error) {
+        if (NO_SUCH_NAME.has(codeOf(error) ?? '')) return [];
+        throw error;
+      }
+    },
+    async exchange(message, server, outer) {
+      outer.throwIfAborted();
+      const query = readQuery(message)!;
+      const controller = new AbortController();
+      const abort = (): void => controller.abort();
+      const [oldest] = underWay;
+      if (underWay.size >= MAX_EXCHANGES && underWay.delete(oldest!)) oldest!.abort();
+      underWay.add(controller);
+      outer.addEventListener('abort', abort);
+      try {
+        const reply = resolvConf().overTcp ? undefined : await overUdp(host, query, server, controller.signal);
+        return reply && !reply.truncated ? reply.bytes : await overTcp(host, query, server, controller.signal);
+      } finally {
+        outer.removeEventListener('abort', abort);
+        underWay.delete(controller);
+      }
+    },
   };
 }
 
-function noneIfUnknown(error: unknown): never[] {
-  if (NO_SUCH_NAME.has(codeOf(error) ?? '')) return [];
-  throw error;
-}
-
-/** Node's resolver cannot be bound to an interface, so it is pointed at loopback relays whose far sides are. */
-async function askOverLink<T>(
-  host: Pick<Host, 'openUdp'>,
-  via: NameServers,
-  query: (resolver: Resolver) => Promise<T>,
-): Promise<T> {
-  const sockets: Socket[] = [];
-  const keep = (socket: Socket): Socket => {
-    sockets.push(socket);
-    return socket.on('error', () => {});
-  };
-  try {
-    const relays: string[] = [];
-    for (const server of serversOf(via)) {
-      const outer = keep(await host.openUdp(via.interfaceName, familyOf(server)));
-      const inner = keep(createSocket('udp4')).bind(0, '127.0.0.1');
-      await once(inner, 'listening');
-      relay(inner, outer, server);
-      relays.push(`127.0.0.1:${inner.address().port}`);
+/** Reads the file again whenever it has changed. One that cannot be read counts as empty. */
+function parsedFile<T>(path: string, parse: (text: string) => T): () => T {
+  let cached: { readonly version: string; readonly value: T } | undefined;
+  return () => {
+    try {
+      const { ino, size, mtimeMs } = statSync(path);
+      const version = `${ino} ${size} ${mtimeMs}`;
+      if (cached?.version !== version) cached = { version, value: parse(readFileSync(path, 'utf8')) };
+      return cached.value;
+    } catch {
+      return parse('');
     }
-    if (relays.length === 0) throw new Error(`No name server is known for ${via.interfaceName}.`);
-    const resolver = new Resolver({ timeout: QUERY_TIMEOUT_MS, tries: 2 });
-    resolver.setServers(relays);
-    return await query(resolver);
+  };
+}
+
+async function openSocket(host: Sockets, { address, interfaceName }: NameServer): Promise<Socket> {
+  const family = familyOf(address);
+  if (interfaceName !== undefined) return host.openUdp(interfaceName, family);
+  const route = host.routeTo(address);
+  if (route.kind === 'device') return host.openUdp(route.device, family);
+  if (route.kind === 'local') return createSocket(`udp${family}`);
+  throw new Error(`There is no route to the name server ${address}.`);
+}
+
+/** A socket for each query gives each its own random port (RFC 5452 section 9.2). */
+async function overUdp(host: Sockets, query: Query, server: NameServer, signal: AbortSignal): Promise<Reply> {
+  const socket = await openSocket(host, server);
+  const fail = (error: Error | null): unknown => error && socket.emit('error', error);
+  const send = (): void => socket.send(query.bytes, fail);
+  let timer: NodeJS.Timeout | undefined;
+  try {
+    socket.on('error', () => {}).connect(DNS_PORT, server.address);
+    await once(socket, 'connect', { signal });
+    const messages = on(socket, 'message', { signal }) as AsyncIterable<[Buffer]>;
+    send();
+    timer = setInterval(send, REPEAT_MS);
+    for await (const [bytes] of messages) {
+      const reply = readReply(bytes);
+      if (reply && answers(reply, query)) return reply;
+    }
+    throw new Error(`${server.address} did not answer.`);
   } finally {
-    for (const socket of sockets) socket.close();
+    clearInterval(timer);
+    socket.close();
   }
 }
 
-function serversOf({ servers }: NameServers): string[] {
-  const known = servers.length > 0 ? servers : getServers();
-  const addresses = known.flatMap((server) => canonicalAddress(server) ?? []);
-  return addresses.filter((address) => !isLoopback(address)).slice(0, MAX_SERVERS);
-}
-
-function relay(inner: Socket, outer: Socket, server: string): void {
-  let asker: number | undefined;
-  inner.on('message', (message, { port }) => {
-    asker = port;
-    outer.send(message, DNS_PORT, server);
-  });
-  outer.on('message', (message, { address, port }) => {
-    if (asker && port === DNS_PORT && canonicalAddress(address) === server) inner.send(message, asker, '127.0.0.1');
-  });
+/** RFC 7766 section 8. */
+async function overTcp(host: Sockets, query: Query, server: NameServer, signal: AbortSignal): Promise<Buffer> {
+  const { address, interfaceName } = server;
+  const socket = addAbortSignal(signal, await host.connectTcp({ address, port: DNS_PORT }, { interfaceName, signal }));
+  const length = Buffer.alloc(TCP_LENGTH_BYTES);
+  length.writeUInt16BE(query.bytes.length);
+  socket.write(Buffer.concat([length, query.bytes]));
+  let received = Buffer.alloc(0);
+  for await (const chunk of socket as AsyncIterable<Buffer>) {
+    received = Buffer.concat([received, chunk]);
+    const end = received.length < TCP_LENGTH_BYTES ? Infinity : TCP_LENGTH_BYTES + received.readUInt16BE();
+    if (received.length >= end) return received.subarray(TCP_LENGTH_BYTES, end);
+  }
+  throw new Error(`${address} closed the connection without an answer.`);
 }

@@ -6,25 +6,43 @@ import { formatEndpoint } from '../../packet/address.ts';
 import type { Listener } from '../../stack/api.ts';
 import type { AgentTun, CaptureSettings } from '../../transport/tun.ts';
 import { type Context, count } from '../context.ts';
-import { discard } from '../dial/direct.ts';
-import type { Engine } from '../engine.ts';
+import type { Converters } from '../converters/converter-pool.ts';
+import type { Target } from '../dial/dialer.ts';
+import { discard, type Outbound } from '../dial/outbound.ts';
+import type { Router } from '../dial/router.ts';
+import { CapturedDns } from '../dns/captured-dns.ts';
+import type { NameServers } from '../dns/name-servers.ts';
+import type { Links } from '../links/links.ts';
 import { CANCELLED } from '../race.ts';
+import type { Connections } from './connections.ts';
 
 /** Connections waiting for their server. A further SYN is ignored, and the application repeats it. */
 const MAX_PENDING = 4_096;
+
+export interface CaptureParts {
+  readonly links: Links;
+  readonly converters: Converters;
+  readonly router: Router;
+  readonly nameServers: NameServers;
+  readonly connections: Connections;
+  dial(target: Target, signal: AbortSignal): Promise<Outbound>;
+}
 
 export class Capture {
   /** Why it is wanted but not working. */
   problem: { readonly text: string; readonly remedy?: string } | undefined;
   private running: { readonly tun: AgentTun; readonly listener: Listener; settings: string } | undefined;
+  private readonly dns: CapturedDns;
   private readonly pending = new Set<Stream>();
   private readonly inOrder = serially();
   private closed = false;
 
   constructor(
     private readonly context: Context,
-    private readonly engine: Pick<Engine, 'links' | 'converters' | 'dialer' | 'connections' | 'dial'>,
-  ) {}
+    private readonly parts: CaptureParts,
+  ) {
+    this.dns = new CapturedDns(context, parts.links, parts.nameServers);
+  }
 
   get active(): boolean {
     return this.running !== undefined;
@@ -48,14 +66,15 @@ export class Capture {
   close(): void {
     this.closed = true;
     this.running?.listener.close();
+    this.dns.close();
   }
 
   private async sync(): Promise<void> {
-    const { stack, trial } = this.context;
-    const { links } = this.engine;
+    const { stack } = this.context;
+    const { links } = this.parts;
     const { tun } = links.transports;
-    const asked = this.context.settings().capture && !trial;
-    const wanted = asked && links.vpn === undefined && !this.restingForPause();
+    const asked = this.context.settings().capture;
+    const wanted = asked && !this.resting();
     if (this.running && (!wanted || this.running.tun !== tun)) await this.stop(this.running.tun === tun);
     if (!wanted || !tun) {
       this.problem = asked && !tun ? this.lackOfPrivilege() : undefined;
@@ -64,7 +83,11 @@ export class Capture {
     const settings = this.settings();
     const text = JSON.stringify(settings);
     if (this.running?.settings === text) return;
+    // While the rules change, queries come from both the old interfaces and the new.
+    this.dns.withheld = [...this.dns.withheld, ...settings.answerDns!];
     const link = await tun.capture(settings);
+    this.dns.withheld = settings.answerDns!;
+    link.onDatagram = (datagram) => this.dns.receive(datagram, (reply) => link.sendDatagram(reply));
     this.problem = undefined;
     if (this.running) return void (this.running.settings = text);
     const listener = stack.listen({
@@ -76,10 +99,10 @@ export class Capture {
     this.running = { tun, listener, settings: text };
   }
 
-  /** Stopping would cut the captured connections, so a pause waits for the last of them. */
-  private restingForPause(): boolean {
-    if (!this.engine.dialer.paused) return false;
-    for (const { source } of this.engine.connections.open) if (source === 'capture') return false;
+  /** Stopping would cut the captured connections, so a pause or a VPN waits for the last of them. */
+  private resting(): boolean {
+    if (!this.parts.router.suspension) return false;
+    for (const { source } of this.parts.connections.open) if (source === 'capture') return false;
     return this.pending.size === 0;
   }
 
@@ -87,22 +110,26 @@ export class Capture {
     const { tun, listener } = this.running!;
     this.running = undefined;
     listener.close();
+    this.dns.close();
     for (const stream of this.pending) stream.abort();
-    this.engine.connections.reset(({ source }) => source === 'capture');
+    this.parts.connections.reset(({ source }) => source === 'capture');
     // The resets must reach the applications while the device is still there.
     await new Promise<void>((resolve) => this.context.stack.schedule(1, resolve));
     if (transportLives) await tun.stopCapture();
   }
 
   private settings(): CaptureSettings {
-    const { links, converters, dialer } = this.engine;
-    const system = links.systemChoice(4) ?? links.systemChoice(6);
+    const { links, converters, router } = this.parts;
+    const system = links.systemLink;
     const [best] = links.usable;
-    const diverted = !dialer.paused && system && (system.role === 'unused' || !system.healthy) && best?.healthy;
+    const diverted = !router.suspension && system && !system.works && best?.healthy;
     return {
-      rejectQuic: this.context.settings().rejectQuic && !dialer.paused,
+      rejectQuic: this.context.settings().rejectQuic && !router.suspension,
       exempt: converters.all.flatMap(({ endpoints }) => endpoints.map(({ address }) => address)),
-      direct: diverted ? { name: best.name, dnsServers: best.nameServers.servers } : undefined,
+      answerDns: router.suspension
+        ? []
+        : links.all.filter((link) => link.barred || !link.healthy).map(({ name }) => name),
+      direct: diverted ? { name: best.name } : undefined,
     };
   }
 
@@ -116,13 +143,13 @@ export class Capture {
     stream.handlers = { onClose: () => controller.abort(CANCELLED) };
     this.pending.add(stream);
     try {
-      const outbound = await this.engine.dial(
-        { host: stream.local.address, port: stream.local.port },
+      const outbound = await this.parts.dial(
+        { host: stream.local.address, port: stream.local.port, name: this.dns.nameOf(stream.local.address) },
         controller.signal,
       );
       if (stream.state === 'closed') return discard(outbound.carrier);
       stream.accept();
-      this.engine.connections.join({ stream }, outbound, 'capture', formatEndpoint(stream.local));
+      this.parts.connections.join({ stream }, outbound, 'capture', formatEndpoint(stream.local));
     } catch {
       count(this.context, 'capturesRefused');
       stream.abort();

@@ -6,8 +6,8 @@ import { formatEndpoint } from '../../packet/address.ts';
 import { bridge } from '../../stack/bridge.ts';
 import { splice } from '../../stack/splice.ts';
 import { type Context, count } from '../context.ts';
-import type { Outbound } from '../dial/dialer.ts';
-import { type Carrier, discard } from '../dial/direct.ts';
+import { type Carrier, discard, type Outbound } from '../dial/outbound.ts';
+import type { Router } from '../dial/router.ts';
 import { joinSockets } from './join-sockets.ts';
 import type { Links } from '../links/links.ts';
 import type { Monitor } from '../links/monitor.ts';
@@ -25,6 +25,8 @@ export interface Connection {
   readonly openedAt: number;
   readonly application: Application;
   readonly outbound: Outbound;
+  /** It went into a VPN from the start, so the system's routes are all that govern it. */
+  readonly inVpn: boolean;
   readonly bytes: () => readonly [bytesIn: number, bytesOut: number];
 }
 
@@ -37,6 +39,7 @@ export class Connections {
   constructor(
     private readonly context: Context,
     private readonly links: Links,
+    private readonly router: Router,
     private readonly monitor: Monitor,
   ) {}
 
@@ -64,9 +67,17 @@ export class Connections {
       source,
       application,
       outbound,
+      inVpn: 'socket' in carrier && !carrier.link && this.links.entersVpn(outbound.remote.address),
       bytes,
     };
     this.open.add(connection);
+    // The routes may have changed while it was dialled.
+    if (this.mustEnd(connection)) this.reset((one) => one === connection);
+  }
+
+  /** Resets those that would now go around a VPN. Failing at once lets their applications dial again, through it. */
+  followRoutes(): void {
+    this.reset((connection) => this.mustEnd(connection));
   }
 
   reset(which: (connection: Connection) => boolean): void {
@@ -88,6 +99,10 @@ export class Connections {
     else if (carrier.link) subflows = [describeSocket(carrier.socket, carrier.link.name)];
     const extensions = 'stream' in carrier ? carrier.stream.extensions : [];
     return { id, destination, route, reason, source, protocol, openedAt, bytesIn, bytesOut, extensions, subflows };
+  }
+
+  private mustEnd({ inVpn, outbound }: Connection): boolean {
+    return !inVpn && this.router.mustEnd(outbound.remote);
   }
 
   private describeSubflow(stats: SubflowStats, protocol: Stream['protocol']): SubflowStatus {

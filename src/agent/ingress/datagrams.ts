@@ -1,32 +1,31 @@
 import { canonicalAddress, familyOf } from '../../packet/address.ts';
 import type { DatagramRoute } from '../../socks/api.ts';
 import { interleave } from '../dial/dialer.ts';
+import type { Decision } from '../dial/router.ts';
 import type { Engine } from '../engine.ts';
 
 /** The proxy's UDP goes direct, over the best link that works. */
-export function datagramRoute({ context, links, dialer, resolver, monitor }: Engine): DatagramRoute {
-  const unmanaged = (address: string): boolean => {
-    const { kind } = dialer.scopeOf(address);
-    const system = links.systemChoice(familyOf(address));
-    if (kind === 'private' && system?.role !== 'unused') return true;
-    return context.trial || dialer.paused || links.vpn !== undefined || kind === 'host' || kind === 'lan';
+export function datagramRoute({ context, links, router, resolver, monitor }: Engine): DatagramRoute {
+  const dialled = (address: string, { kind }: Decision): string | undefined => {
+    if (kind === 'refuse') return undefined;
+    return kind === 'system' ? address : links.usable.map((link) => link.dialled(address)).find(Boolean);
   };
-  const linkFor = (address: string): string | undefined =>
-    links.usable.find(({ families }) => families.includes(familyOf(address)))?.name;
   return {
     async resolve({ host, port }) {
       const literal = canonicalAddress(host);
       const name = literal ? undefined : host;
-      if (dialer.isBlocked(name, literal, port)) return undefined;
-      const addresses = literal ? [literal] : await resolver.resolve(host).first.catch(() => []);
-      if (addresses.some((address) => dialer.isBlocked(name, address, port))) return undefined;
-      for (const address of interleave(addresses, 4)) {
-        const dialled = unmanaged(address) ? address : links.usable.map((link) => link.dialled(address)).find(Boolean);
-        if (dialled) return dialled;
-      }
-      return undefined;
+      if (name && router.blocksName(name, port)) return undefined;
+      const addresses = interleave(literal ? [literal] : await resolver.resolve(host).all.catch(() => []), 4);
+      const decisions = addresses.map((address) => router.decide({ name, address, port }));
+      if (decisions.some((one) => one.kind === 'refuse' && one.error.kind === 'blocked')) return undefined;
+      return addresses.map((address, index) => dialled(address, decisions[index]!)).find(Boolean);
     },
-    interfaceFor: (address) => (unmanaged(address) ? undefined : linkFor(address)),
+    interfaceFor(address) {
+      const decision = router.decide({ address, port: 0 });
+      if (decision.kind === 'system') return undefined;
+      if (decision.kind === 'link') return decision.link.name;
+      return links.usable.find(({ families }) => families.includes(familyOf(address)))?.name;
+    },
     open: (interfaceName, family) => context.network.host.openUdp(interfaceName, family),
     onTraffic(interfaceName, bytesIn, bytesOut) {
       links.named(interfaceName)?.count(bytesIn, bytesOut);

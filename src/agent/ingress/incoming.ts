@@ -33,8 +33,9 @@ export class Incoming {
   /** Follows the settings. */
   update(): void {
     const { context, converters } = this.engine;
-    const ports = context.trial ? [] : context.settings().incoming;
-    const converterLeft = this.converter !== undefined && !converters.all.includes(this.converter);
+    const ports = context.settings().incoming;
+    const converterLeft =
+      this.converter !== undefined && (!converters.all.includes(this.converter) || this.converter.behindVpn);
     if (!converterLeft && JSON.stringify(ports) === JSON.stringify(this.ports)) return this.retry();
     this.close();
     this.ports = ports;
@@ -84,7 +85,7 @@ export class Incoming {
     return (stream) => {
       if (!stream) return void socket.destroy();
       const reason = `It came in through the converter, for port ${port}.`;
-      const outbound = { carrier: { stream }, route: 'converter', reason, converter } as const;
+      const outbound = { carrier: { stream }, remote, route: 'converter', reason, converter } as const;
       connections.join({ socket }, outbound, 'incoming', formatEndpoint(remote));
     };
   }

@@ -101,7 +101,7 @@ export class ProxyListener {
   private async pointDesktop(): Promise<void> {
     const { context } = this.engine;
     const proxy = context.settings().systemProxy && this.listening ? this.proxy : undefined;
-    if (context.trial || proxy?.pacUrl === this.announced) return;
+    if (proxy?.pacUrl === this.announced) return;
     this.announced = proxy?.pacUrl;
     await this.attempt('system-proxy', async () => {
       const { systemProxy } = context.network.host;

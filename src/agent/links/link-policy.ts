@@ -19,13 +19,12 @@ export function byPreference(a: Uplink, b: Uplink): number {
 }
 
 export function mayCarry(link: Uplink): boolean {
-  return link.use !== 'off' && !link.capped && link.families.length > 0;
+  return !link.barred && link.families.length > 0;
 }
 
 /** Gives each link its role, and returns those that may carry traffic, best first. */
-export function assignRoles(links: readonly Uplink[], mode: Mode, suspended: boolean): Uplink[] {
+export function assignRoles(links: readonly Uplink[], mode: Mode): Uplink[] {
   for (const link of links) link.role = 'unused';
-  if (suspended) return [];
   const usable = links.filter(mayCarry).sort((a, b) => Number(b.healthy) - Number(a.healthy) || byPreference(a, b));
   usable.forEach((link, index) => {
     // The best link is always active, so a backup is promoted when nothing else works.

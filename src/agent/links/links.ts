@@ -1,11 +1,11 @@
 // The laptop's links. On any event it reads the host and the settings again, and acts on what differs.
-import type { HostInterface } from '../../host/host.ts';
+import type { HostInterface, HostRoute } from '../../host/host.ts';
 import { serially } from '../../host/serially.ts';
 import { type Family, familyOf } from '../../packet/address.ts';
 import type { Path } from '../../tcp/link.ts';
 import { type Context, count } from '../context.ts';
 import { assignRoles, byPreference } from './link-policy.ts';
-import { findPrefix, IPV4_ONLY_NAME } from './nat64.ts';
+import { extract, findPrefix, IPV4_ONLY_NAME } from './nat64.ts';
 import { Transports } from './transports.ts';
 import { Uplink } from './uplink.ts';
 
@@ -15,8 +15,8 @@ export class Links {
   readonly transports: Transports;
   /** Those that may carry traffic now, best first. */
   usable: readonly Uplink[] = [];
-  /** The full-tunnel VPN that is up. No link is usable meanwhile. */
-  vpn: string | undefined;
+  /** The VPN device that the system sends all Internet traffic into. */
+  fullTunnelVpn: string | undefined;
   /** Called after roles, paths or health have changed. */
   onChange: () => void = () => {};
   private readonly byName = new Map<string, Uplink>();
@@ -27,7 +27,11 @@ export class Links {
   private started = false;
   private closed = false;
 
-  constructor(private readonly context: Context) {
+  /** `resolveOn` asks a link's own name servers for a name's IPv6 addresses. */
+  constructor(
+    private readonly context: Context,
+    private readonly resolveOn: (link: Uplink, name: string) => Promise<string[]>,
+  ) {
     this.transports = new Transports(context, () => void this.sync());
   }
 
@@ -48,6 +52,42 @@ export class Links {
       }
     }
     return best && this.byName.get(best.name);
+  }
+
+  /** The link that the system's Internet traffic takes. */
+  get systemLink(): Uplink | undefined {
+    return this.systemChoice(4) ?? this.systemChoice(6);
+  }
+
+  get anyVpn(): boolean {
+    const { interfaces } = this.context.network.host.network();
+    return (
+      this.fullTunnelVpn !== undefined ||
+      interfaces.some(({ name, vpn, carrier }) => vpn && carrier && !this.byName.has(name))
+    );
+  }
+
+  /** The link that a route leaves by, unless it leads into a VPN. */
+  linkOf(route: HostRoute): Uplink | undefined {
+    return route.kind === 'device' && !this.isVpn(route) ? this.byName.get(route.device) : undefined;
+  }
+
+  /** A tunnel that the settings name as a link is one. */
+  isVpn(route: HostRoute): boolean {
+    return route.kind === 'device' && route.vpn && !this.byName.get(route.device)?.device?.vpn;
+  }
+
+  entersVpn(address: string): boolean {
+    return this.isVpn(this.context.network.host.routeTo(address));
+  }
+
+  /** An address that a link's DNS64 made up stands for an IPv4 one, which every link can be asked to reach. */
+  withoutNat64(address: string): string {
+    for (const { nat64 } of this.usable) {
+      const original = nat64 && extract(nat64, address);
+      if (original) return original;
+    }
+    return address;
   }
 
   nativePaths(): Path[] {
@@ -104,7 +144,7 @@ export class Links {
   apply(): void {
     if (this.closed) return;
     const { mode, trustedLinks } = this.context.settings();
-    this.usable = assignRoles(this.all, mode, this.vpn !== undefined);
+    this.usable = assignRoles(this.all, mode);
     const paths: Path[] = [];
     let flagsChanged = false;
     for (const link of this.usable) {
@@ -120,7 +160,7 @@ export class Links {
     this.appliedPaths = paths;
     if (flagsChanged || !same) this.context.stack.pathsChanged();
     for (const link of this.byName.values()) {
-      if (link.use === 'off' || link.capped || this.vpn !== undefined) link.closeSockets();
+      if (link.barred) link.closeSockets();
     }
     this.onChange();
   }
@@ -135,7 +175,7 @@ export class Links {
   private sync(): Promise<void> {
     return (this.pendingSync ??= this.inOrder(async () => {
       this.pendingSync = undefined;
-      await this.transports.sync(this.all, this.vpn !== undefined);
+      await this.transports.sync(this.all);
       this.apply();
     }));
   }
@@ -144,15 +184,14 @@ export class Links {
     const { interfaces, fullTunnelVpn } = this.context.network.host.network();
     const named = new Map(Object.entries(this.context.settings().links));
     const devices = new Map(interfaces.map((device) => [device.name, device]));
-    // The trial has its two links, whatever the settings name.
-    const wanted = new Set(this.context.trial ? [] : named.keys());
+    const wanted = new Set(named.keys());
     for (const device of interfaces) {
       const known = this.byName.has(device.name);
       const plausible = known || device.defaultRoutes.length > 0 || !['ethernet', 'other'].includes(device.kind);
       if (plausible && !device.virtual && !device.vpn && wanted.size < MAX_LINKS) wanted.add(device.name);
     }
     for (const name of wanted) if (!this.byName.has(name)) this.byName.set(name, new Uplink(name));
-    this.noteVpn(fullTunnelVpn);
+    this.noteVpn(fullTunnelVpn !== undefined && named.has(fullTunnelVpn) ? undefined : fullTunnelVpn);
     for (const link of this.all.sort(byPreference)) {
       const wasConnected = link.families.length > 0;
       const formerUse = link.use;
@@ -167,8 +206,8 @@ export class Links {
   }
 
   private noteVpn(vpn: string | undefined): void {
-    if (vpn === this.vpn) return;
-    this.vpn = vpn;
+    if (vpn === this.fullTunnelVpn) return;
+    this.fullTunnelVpn = vpn;
     const text = vpn ? `Plait is paused while the VPN on ${vpn} is up.` : 'The VPN is down, so Plait has resumed.';
     this.context.events.add('info', 'network', text);
   }
@@ -186,8 +225,8 @@ export class Links {
   private noteAttachment(link: Uplink): void {
     const { device, families } = link;
     const sources = families.map((family) => device?.addresses.find(({ address }) => familyOf(address) === family));
-    const permitted = link.use !== 'off' && !link.capped && this.vpn === undefined;
-    const attachment = JSON.stringify([permitted, device?.networkId, sources]);
+    const permitted = !link.barred && this.fullTunnelVpn === undefined;
+    const attachment = JSON.stringify([permitted, device?.networkId, sources, device?.defaultRoutes.length === 0]);
     if (this.attachments.get(link) === attachment) return;
     this.attachments.set(link, attachment);
     this.forgetNetwork(link);
@@ -202,8 +241,8 @@ export class Links {
   }
 
   private async discoverNat64(link: Uplink, attachment: string): Promise<void> {
-    const { network, events, stack } = this.context;
-    const prefix = findPrefix(await network.names.addresses(IPV4_ONLY_NAME, 6, link.nameServers).catch(() => []));
+    const { events, stack } = this.context;
+    const prefix = findPrefix(await this.resolveOn(link, IPV4_ONLY_NAME));
     if (!prefix || this.attachments.get(link) !== attachment) return;
     link.nat64 = prefix;
     link.epoch++;

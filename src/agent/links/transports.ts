@@ -32,7 +32,7 @@ export class Transports {
   ) {}
 
   get helper(): HelperStatus {
-    if (this.context.trial || !this.context.network.openTun) return { state: 'unsupported' };
+    if (!this.context.network.openTun) return { state: 'unsupported' };
     return this.tun ? { state: this.privilege } : { state: 'none', wouldAdd: SETUP_WOULD_ADD };
   }
 
@@ -47,11 +47,11 @@ export class Transports {
     this.wantsTun = true;
   }
 
-  async sync(links: readonly Uplink[], suspended: boolean): Promise<void> {
+  async sync(links: readonly Uplink[]): Promise<void> {
     if (this.closed) return;
     if (this.wantsTun && !this.tun) await this.openTun();
-    await this.syncNative(links, suspended);
-    await this.syncUdp(links, suspended);
+    await this.syncNative(links);
+    await this.syncUdp(links);
   }
 
   async close(): Promise<void> {
@@ -97,11 +97,9 @@ export class Transports {
     });
   }
 
-  private async syncNative(links: readonly Uplink[], suspended: boolean): Promise<void> {
+  private async syncNative(links: readonly Uplink[]): Promise<void> {
     // A link that is off stays steered: otherwise the kernel would answer whatever is still on its way there.
-    const devices = links.flatMap((link) =>
-      link.device && !suspended && this.allows(link, 'tun') ? [link.device] : [],
-    );
+    const devices = links.flatMap((link) => (link.device && this.allows(link, 'tun') ? [link.device] : []));
     const ready = await this.tun?.update(devices).catch((error: unknown) => {
       this.context.log.warn(`The links could not be prepared for native MPTCP: ${messageOf(error)}`);
       return undefined;
@@ -114,12 +112,12 @@ export class Transports {
     }
   }
 
-  private async syncUdp(links: readonly Uplink[], suspended: boolean): Promise<void> {
+  private async syncUdp(links: readonly Uplink[]): Promise<void> {
     const unwanted = new Set(this.udpPaths.keys());
     for (const link of links) {
       const { device } = link;
       const paths: TunnelPath[] = [];
-      for (const family of !suspended && mayCarry(link) && this.allows(link, 'udp') ? link.families : []) {
+      for (const family of mayCarry(link) && this.allows(link, 'udp') ? link.families : []) {
         const { address } = device!.addresses.find((own) => familyOf(own.address) === family)!;
         const key = [link.name, device!.index, device!.networkId, device!.mtu, address].join(' ');
         const udp = this.udpPaths.get(key) ?? (await this.openUdp(link, device!, address));
@@ -156,7 +154,7 @@ export class Transports {
 
   private allows(link: Uplink, transport: 'tun' | 'udp'): boolean {
     const chosen = link.settings.transport ?? this.context.settings().transport;
-    return this.context.trial || chosen === 'auto' || chosen === transport;
+    return chosen === 'auto' || chosen === transport;
   }
 }
 

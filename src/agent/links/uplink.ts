@@ -1,12 +1,12 @@
 import type { Socket } from 'node:net';
+import ipaddr from 'ipaddr.js';
 import type { LinkSettings, LinkUse } from '../../config/settings.ts';
 import type { LinkKind } from '../../control/status.ts';
-import type { HostInterface } from '../../host/host.ts';
+import type { HostInterface, InterfaceAddress } from '../../host/host.ts';
 import { type Family, familyOf } from '../../packet/address.ts';
 import type { Path } from '../../tcp/link.ts';
 import type { TunLink } from '../../transport/tun.ts';
 import type { TunnelPath } from '../../transport/udp/api.ts';
-import type { NameServers } from '../api.ts';
 import { type Nat64Prefix, synthesize } from './nat64.ts';
 
 interface Meter {
@@ -74,8 +74,20 @@ export class Uplink {
     return !this.stalled && !this.portal;
   }
 
-  get nameServers(): NameServers {
-    return { interfaceName: this.name, servers: this.device?.dnsServers ?? [] };
+  /** The user allows no traffic on it now. */
+  get barred(): boolean {
+    return this.use === 'off' || this.capped !== undefined;
+  }
+
+  /** It may be used, and nothing is known against it. */
+  get works(): boolean {
+    return this.role !== 'unused' && this.healthy;
+  }
+
+  isNeighbour(remote: string): boolean {
+    const isNear = ({ address, prefixLength }: InterfaceAddress): boolean =>
+      familyOf(address) === familyOf(remote) && ipaddr.parse(remote).match(ipaddr.parse(address), prefixLength);
+    return this.device?.addresses.some(isNear) ?? false;
   }
 
   /** The address to dial for `remote` from an address of this family, if there is one. */

@@ -11,11 +11,10 @@ export interface CaptureSettings {
   readonly rejectQuic: boolean;
   /** Addresses that capture and `rejectQuic` leave alone: the converters. */
   readonly exempt?: readonly string[];
-  /**
-   * The interface for applications' UDP and DNS, given while the one that the system prefers passes nothing.
-   * `dnsServers` are that interface's.
-   */
-  readonly direct?: { readonly name: string; readonly dnsServers: readonly string[] };
+  /** Interfaces whose DNS queries are not sent, but handed to the agent. Of all other DNS it gets a copy. */
+  readonly answerDns?: readonly string[];
+  /** The interface for applications' other UDP, given while the one that the system prefers passes nothing. */
+  readonly direct?: { readonly name: string };
 }
 
 export interface CapturePlan {
@@ -39,6 +38,9 @@ const LAN = {
 const CAPTURE_TABLE = 0x706c01;
 const DIRECT_TABLE = 0x706c02;
 const DIRECT_MARK = 0x706c0000;
+const CAPTURE_MARK = 0x706c0001;
+/** The next hop of copied packets. A TUN device has no neighbours, but IPv6 wants a route to one. */
+const COPY_GATEWAYS = { 4: '192.0.0.8', 6: 'fd70:6c61:6974::2' } as const;
 /** Just ahead of the main table's rule, so that every VPN's rules come first. */
 const PRIORITY = { direct: 32700, captured: 32701, spared: 32702, routed: 32703, capture: 32704 };
 
@@ -53,19 +55,25 @@ export function planCapture(
     const route = direct && defaultRouteBy(network, direct.index, family);
     return route ? [{ family, table: DIRECT_TABLE, device: route.device, gateway: route.gateway }] : [];
   });
-  const replies = families.map((family) => `${ip(family)} daddr ${CAPTURE_ADDRESSES[family]} meta l4proto tcp accept`);
+  const replies = families.flatMap((family) => [
+    `${ip(family)} daddr ${CAPTURE_ADDRESSES[family]} meta l4proto tcp accept`,
+    ...dnsReplyRules(family, network),
+  ]);
   const tables = new Map([
     [`netdev plait_out_${tun.index}`, ingressChain(tun, { priority: 0, policy: 'drop' }, replies)],
   ]);
+  const withheld = network.devices.filter(({ name }) => settings.answerDns?.includes(name));
+  for (const family of families) tables.set(`${ip(family)} plait_dns`, dnsChains(family, tun, withheld));
   if (settings.rejectQuic) tables.set('inet plait_quic', quicChain(settings.exempt ?? [], network));
-  if (directRoutes.length > 0) {
-    tables.set('inet plait_direct', directChains(directRoutes, settings.direct?.dnsServers ?? [], network));
-  }
+  if (directRoutes.length > 0) tables.set('inet plait_direct', directChains(directRoutes, network));
+  const online = network.routes.some(
+    ({ type, prefixLength, device }) => type === 'unicast' && prefixLength === 0 && device !== tun.index,
+  );
   return {
     tables,
     rules: [
       ...directRoutes.map(({ family, table }) => ({ family, table, priority: PRIORITY.direct, mark: DIRECT_MARK })),
-      ...families.flatMap((family) => captureRules(family, settings.exempt ?? [])),
+      ...families.flatMap((family) => captureRules(family, settings.exempt ?? [], online)),
     ],
     routes: [
       ...directRoutes,
@@ -82,18 +90,22 @@ export function planCapture(
 /**
  * Only a socket that has yet to choose its address is captured, so open and incoming connections go on as they were.
  * One that is bound to an interface cannot use the capture route, and falls through to the main table.
+ * With no default route nothing new is captured, so that the kernel gives its own error.
  */
-function captureRules(family: Family, exempt: readonly string[]): RoutingRule[] {
+function captureRules(family: Family, exempt: readonly string[], online: boolean): RoutingRule[] {
+  const captured = { family, priority: PRIORITY.captured, table: CAPTURE_TABLE };
   const spare = { family, priority: PRIORITY.spared, table: MAIN_TABLE };
   // An IPv6 rule cannot ask for "no address yet", so the sockets that have one are let go first.
   const addressed = family === 6 ? ['2000::/3', 'fc00::/7'] : [];
   const unaddressed = { family, localTcp: true, from: family === 4 ? '0.0.0.0/32' : undefined };
   return [
-    { family, priority: PRIORITY.captured, table: CAPTURE_TABLE, from: CAPTURE_ADDRESSES[family] },
+    { ...captured, from: CAPTURE_ADDRESSES[family] },
+    { ...captured, to: COPY_GATEWAYS[family] },
+    { ...captured, mark: CAPTURE_MARK },
     ...addressed.map((from) => ({ ...spare, from })),
     ...[...LAN[family], ...ofFamily(exempt, family)].map((to) => ({ ...spare, to })),
     { ...unaddressed, priority: PRIORITY.routed, table: MAIN_TABLE, ignoreDefaultRoute: true },
-    { ...unaddressed, priority: PRIORITY.capture, table: CAPTURE_TABLE },
+    ...(online ? [{ ...unaddressed, priority: PRIORITY.capture, table: CAPTURE_TABLE }] : []),
   ];
 }
 
@@ -124,11 +136,33 @@ function quicChain(exempt: readonly string[], network: KernelNetwork): string {
   ]);
 }
 
-/** Moves the UDP that another link would take to this one, and its DNS queries to this link's server. */
-function directChains(routes: readonly DefaultRoute[], dnsServers: readonly string[], network: KernelNetwork): string {
+/** The agent's answers to DNS queries may reach this machine, and no other. */
+function dnsReplyRules(family: Family, { addresses }: KernelNetwork): string[] {
+  const own = ofFamily(
+    addresses.map(({ address }) => address),
+    family,
+  );
+  return own.length === 0 ? [] : [`${ip(family)} daddr ${set(own)} udp sport 53 accept`];
+}
+
+/** Copies are made after the host's firewall has had its say, and before the application can act on an answer. */
+function dnsChains(family: Family, tun: DeviceId, withheld: readonly DeviceId[]): string {
+  const own = `meta priority 0:${OWN_SOCKET_PRIORITY} accept`;
+  const copy = `dup to ${COPY_GATEWAYS[family]} device ${tun.index}`;
+  const withhold = withheld.map(
+    ({ index }) => `meta oif ${index} meta mark 0 udp dport 53 meta mark set ${CAPTURE_MARK}`,
+  );
+  return [
+    chain('withhold', 'route hook output priority -151', [own, ...withhold]),
+    chain('queries', 'filter hook postrouting priority 90', [own, `udp dport 53 meta oif != ${tun.index} ${copy}`]),
+    chain('answers', 'filter hook input priority 200', [`udp sport 53 meta iif != ${tun.index} ${copy}`]),
+  ].join('\n');
+}
+
+/** Moves the UDP that another link would take to this one. */
+function directChains(routes: readonly DefaultRoute[], network: KernelNetwork): string {
   const { device } = routes[0]!;
   const spared = network.devices.filter((other) => other.index === device || isVpn(other, network));
-  const servers = routes.flatMap(({ family }) => ofFamily(dnsServers, family).slice(0, 1));
   const mark = `meta mark set ${DIRECT_MARK}`;
   return [
     chain('choose', 'route hook output priority -150', [
@@ -136,15 +170,9 @@ function directChains(routes: readonly DefaultRoute[], dnsServers: readonly stri
       'meta mark != 0 accept',
       `meta oif ${set(spared.map(({ index }) => index))} accept`,
       ...SPARE_OWN,
-      ...servers.map((server) => `meta nfproto ipv${familyOf(server)} udp dport 53 ${mark} accept`),
       ...spareLan(network),
       ...routes.map(({ family }) => `meta nfproto ipv${family} ${mark}`),
     ]),
-    chain(
-      'resolve',
-      'nat hook output priority -100',
-      servers.map((server) => `meta mark ${DIRECT_MARK} udp dport 53 dnat ${ip(familyOf(server))} to ${server}`),
-    ),
     chain('leave', 'nat hook postrouting priority 100', [`meta mark ${DIRECT_MARK} meta oif ${device} masquerade`]),
   ].join('\n');
 }

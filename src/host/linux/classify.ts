@@ -23,6 +23,7 @@ export interface Managed {
   readonly metered?: boolean;
   readonly connection?: string;
   readonly dnsServers: readonly string[];
+  readonly dnsDomains?: readonly string[];
 }
 
 export interface Facts {
@@ -102,6 +103,7 @@ function describe(device: Device, { network, hardware, managed: allManaged, syst
     metric: routes[0]?.metric ?? NO_METRIC,
     mtu: device.mtu,
     dnsServers: managed?.dnsServers.length ? managed.dnsServers : nearby,
+    dnsDomains: managed?.dnsDomains,
     networkId: identify(addresses, routes, managed?.connection),
     virtual: vpn || device.enslaved || local,
     vpn,

@@ -105,14 +105,7 @@ export async function openHelperSteering(onLost: (error: Error) => void): Promis
 }
 
 /** The helper refuses fields that it does not know, so none of the caller's may ride along. */
-function plain({
-  rejectQuic,
-  exempt,
-  direct,
-}: CaptureSettings): Extract<HelperRequest, { settings: object }>['settings'] {
-  return {
-    rejectQuic,
-    exempt: exempt && [...exempt],
-    direct: direct && { name: direct.name, dnsServers: [...direct.dnsServers] },
-  };
+function plain(settings: CaptureSettings): Extract<HelperRequest, { settings: object }>['settings'] {
+  const { exempt = [], answerDns = [] } = settings;
+  return { ...settings, exempt: [...exempt], answerDns: [...answerDns] };
 }

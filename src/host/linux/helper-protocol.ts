@@ -8,7 +8,9 @@ const addresses = z.array(z.string().refine((text) => canonicalAddress(text) ===
 const settings = z.strictObject({
   rejectQuic: z.boolean(),
   exempt: addresses.optional(),
-  direct: z.strictObject({ name, dnsServers: addresses }).optional(),
+  answerDns: z.array(name).max(MAX_ADDRESSES).optional(),
+  // An agent of version 0.1 also names `dnsServers`. They are not used.
+  direct: z.object({ name }).optional(),
 });
 
 const requestSchema = z.discriminatedUnion('do', [

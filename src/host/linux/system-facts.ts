@@ -71,10 +71,24 @@ export function parseNmcli(text: string): Map<string, Managed> {
   return devices;
 }
 
+function wordsByLink(text: string): [name: string, words: string[]][] {
+  const links = [...text.matchAll(/^Link \d+ \((\S+)\):(.*(?:\n +.*)*)/gm)];
+  return links.map(([, name, words]) => [name!, words!.split(/\s+/).filter(Boolean)]);
+}
+
 /** Reads `resolvectl dns`. */
 export function parseResolvectl(text: string): Map<string, Managed> {
-  const links = [...text.matchAll(/^Link \d+ \((\S+)\):(.*(?:\n +.*)*)/gm)];
-  return new Map(links.map(([, name, servers]) => [name!, { dnsServers: addressesIn(servers!.split(/\s+/)) }]));
+  return new Map(wordsByLink(text).map(([name, servers]) => [name, { dnsServers: addressesIn(servers) }]));
+}
+
+/** Adds what `resolvectl domain` says. A VPN tells systemd-resolved of its domains, whoever manages the links. */
+export function withDomains(managed: ReadonlyMap<string, Managed>, text: string): Map<string, Managed> {
+  const result = new Map(managed);
+  for (const [name, words] of wordsByLink(text)) {
+    const dnsDomains = words.map((word) => word.toLowerCase().replace(/^~|\.$/g, ''));
+    if (dnsDomains.length > 0) result.set(name, { dnsServers: [], ...managed.get(name), dnsDomains });
+  }
+  return result;
 }
 
 async function query(directory: string, program: string, ...args: string[]): Promise<string> {
@@ -95,7 +109,8 @@ export async function readManaged(): Promise<Map<string, Managed>> {
     'device',
     'show',
   );
-  return devices ? parseNmcli(devices) : parseResolvectl(await query(RESOLVED, 'resolvectl', 'dns'));
+  const managed = devices ? parseNmcli(devices) : parseResolvectl(await query(RESOLVED, 'resolvectl', 'dns'));
+  return withDomains(managed, await query(RESOLVED, 'resolvectl', 'domain'));
 }
 
 /** The result stops watching. */

@@ -1,7 +1,7 @@
 import assert from 'node:assert';
 import { parseRequest } from '../../../src/host/linux/helper-protocol.ts';
 
-const settings = { rejectQuic: true, exempt: ['2001:db8::1'], direct: { name: 'wwan0', dnsServers: ['192.0.2.53'] } };
+const settings = { rejectQuic: true, exempt: ['2001:db8::1'], answerDns: ['wlan0'], direct: { name: 'wwan0' } };
 
 export const seeds: Uint8Array[] = [
   { do: 'open' },

@@ -78,19 +78,16 @@ test('QUIC is turned away, except to the LAN and from the agent', () =>
     expect(await askUdp(lab, quic)).toBe('hello');
   }));
 
-test('UDP and DNS move to the link that works, and a kill moves them back', () =>
+test('UDP moves to the link that works, and a kill moves it and DNS back', () =>
   withLab({}, async (lab) => {
     const before = await lab.laptop.networkState();
     const [probe] = await Promise.all([capturing(lab), lab.startOrigin()]);
-    for (const address of ['192.168.1.1', '10.64.0.1']) {
-      const server = lab.net.udp({ address, port: 53 });
-      server.on('message', (_, from) => server.send(address, from.port, from.address));
-    }
     const dns = { address: '192.168.1.1', port: 53 };
-    await probe.call('capture', { rejectQuic: false, direct: { name: 'cell0', dnsServers: ['10.64.0.1'] } });
+    const server = lab.net.udp(dns);
+    server.on('message', (_, from) => server.send(dns.address, from.port, from.address));
+    await probe.call('capture', { rejectQuic: false, direct: { name: 'cell0' }, answerDns: ['wifi0'] });
     expect(await askUdp(lab, { address: ORIGIN, port: PORTS.echo })).toBe(LINKS.cell0.nat);
     expect(await askUdp(lab, { address: ORIGIN6, port: PORTS.echo })).toBe('2001:db8:2::2');
-    expect(await askUdp(lab, dns)).toBe('10.64.0.1');
     expect(await probe.call('peerSeenOverUdp', dns, 'wifi0')).toBe('192.168.1.1');
 
     await probe.program.stop('SIGKILL');
@@ -108,7 +105,7 @@ test('a kill while capture is being set up or taken down blocks nothing', () =>
     for (const delayMs of [3, 15, 60]) {
       const probe = await Probe.start(lab);
       await probe.call('use', 'wifi0');
-      const settings = { rejectQuic: true, direct: { name: 'cell0', dnsServers: [] } };
+      const settings = { rejectQuic: true, direct: { name: 'cell0' }, answerDns: ['wifi0'] };
       const work = Promise.allSettled([
         probe.call('capture', settings),
         probe.call('stopCapture'),

@@ -1,7 +1,7 @@
 // The agent's engine on a simulated laptop, with a converter and a server. Applications come in through capture.
 import type { Socket } from 'node:net';
-import type { AgentNetwork, NameServers, ServiceRecord } from '../../../src/agent/api.ts';
-import { discard } from '../../../src/agent/dial/direct.ts';
+import type { AgentNetwork } from '../../../src/agent/api.ts';
+import { discard } from '../../../src/agent/dial/outbound.ts';
 import { Engine } from '../../../src/agent/engine.ts';
 import { StatusReporter } from '../../../src/agent/diagnostics/status.ts';
 import type { UsageStore } from '../../../src/agent/links/usage.ts';
@@ -17,9 +17,10 @@ import { type Endpoint, familyOf } from '../../../src/packet/address.ts';
 import { toDuplex } from '../../../src/stack/duplex.ts';
 import type { Link, Path } from '../../../src/tcp/link.ts';
 import { type EmulatedLink, emulateLink } from '../../../src/transport/emulated.ts';
-import type { AgentTun, CaptureSettings, TunLink } from '../../../src/transport/tun.ts';
+import type { AgentTun, CaptureLink, CaptureSettings } from '../../../src/transport/tun.ts';
 import type { Host } from '../network/host.ts';
 import { laptopTopology, type Network, simulate, Traffic } from '../network/index.ts';
+import { SimulatedDns } from './dns.ts';
 import type { Middlebox, SimulatedLink } from '../network/link.ts';
 
 export const CONVERTER = { address: '198.51.100.2', port: 5124 };
@@ -74,7 +75,7 @@ export class Access {
       defaultRoutes: [4, 6],
       gateways: [],
       mtu: 1500,
-      dnsServers: [],
+      dnsServers: [link.address(4).replace(/\d+$/, '1')],
       networkId: 'home',
       virtual: false,
       vpn: false,
@@ -108,10 +109,14 @@ export class Bench {
   readonly engine: Engine;
   /** Where the server saw each connection come from. */
   readonly peers: string[] = [];
-  readonly names = new Map<string, string[]>();
-  readonly services = new Map<string, ServiceRecord[]>();
-  /** Each look-up, as the name and the link that it took. */
-  readonly lookups: string[] = [];
+  readonly dns = new SimulatedDns(this);
+  readonly names = this.dns.names;
+  readonly services = this.dns.services;
+  readonly lookups = this.dns.lookups;
+  /** The capture device, as the agent sees it. */
+  readonly capture: CaptureLink;
+  /** VPN devices. A change shows with the next change of a route. */
+  readonly tunnels: HostInterface[] = [];
   captureSettings: CaptureSettings | undefined;
   /** Added to the calendar, as by sleep. */
   sleptMs = 0;
@@ -148,6 +153,7 @@ export class Bench {
       up: instant,
       down: instant,
     });
+    this.capture = Object.assign(this.captureLink.far, { sendDatagram() {} }) as never;
 
     const { disk = {} } = options;
     this.settings = settingsSchema.parse({ converters: [CONVERTER], mode: 'bond', capture: true, ...options.settings });
@@ -156,7 +162,6 @@ export class Bench {
       stack: this.laptop.stack,
       network: this.agentNetwork(),
       log: { error: quiet, warn: quiet, info: quiet, debug: quiet },
-      trial: false,
       usageStore: { readOrSetAside: () => disk.usage, save: async (days) => void (disk.usage = structuredClone(days)) },
       settings: () => this.settings,
       date: () => START + network.now() + this.sleptMs,
@@ -193,7 +198,7 @@ export class Bench {
   }
 
   setVpn(fullTunnelVpn: string | undefined): void {
-    this.snapshot = { interfaces: [this.wifi.device, this.cell.device], fullTunnelVpn };
+    this.snapshot = { interfaces: [this.wifi.device, this.cell.device, ...this.tunnels], fullTunnelVpn };
     this.onHostChange?.();
   }
 
@@ -201,7 +206,7 @@ export class Bench {
   setRoute(network: string, device: string | undefined): void {
     if (device === undefined) this.routes.delete(network);
     else this.routes.set(network, device);
-    this.onHostChange?.();
+    this.setVpn(this.snapshot.fullTunnelVpn);
   }
 
   addConverter(address: string): { relay: Relay; link: SimulatedLink } {
@@ -306,7 +311,7 @@ export class Bench {
     stack.listen({ port: PORTS.echo, multipath: false, onConnection: echo });
   }
 
-  private routeTo(address: string): HostRoute {
+  routeTo(address: string): HostRoute {
     const { interfaces, fullTunnelVpn } = this.snapshot;
     const route = (network: string, device: string, metric: number, gateway?: string): Route => {
       const [destination, length] = network.split('/');
@@ -329,19 +334,13 @@ export class Bench {
     return isTunnel ? { ...found, vpn: true } : found;
   }
 
-  private accessNamed(name: string | undefined): Access {
+  accessNamed(name: string | undefined): Access {
     const preferred = this.wifi.device.carrier ? this.wifi : this.cell;
     return [this.wifi, this.cell].find(({ link }) => link.name === name) ?? preferred;
   }
 
   private agentNetwork(): AgentNetwork {
     const unused = () => Promise.reject(new Error('not in the simulator'));
-    const answer = <T>(name: string, records: T[], via: NameServers | undefined) =>
-      new Promise<T[]>((resolve) => {
-        const access = this.accessNamed(via?.interfaceName);
-        this.lookups.push(`${name} ${access.link.name}`);
-        if (!access.isCut) this.network.schedule(access.rttMs, () => resolve(records));
-      });
     return {
       host: {
         network: () => this.snapshot,
@@ -357,11 +356,7 @@ export class Bench {
         privilege: async () => (this.options.root === false ? 'none' : 'root'),
         close: () => {},
       },
-      names: {
-        addresses: (name, family, via) =>
-          answer(name, this.names.get(name)?.filter((address) => familyOf(address) === family) ?? [], via),
-        services: (name, via) => answer(name, this.services.get(name) ?? [], via),
-      },
+      names: this.dns,
       openTun: async () => this.tun(),
       openUdpPath: async ({ device, address, translate }) => {
         const access = this.accessNamed(device.name);
@@ -402,7 +397,7 @@ export class Bench {
         ),
       capture: async (settings) => {
         this.captureSettings = settings;
-        return this.captureLink.far as TunLink;
+        return this.capture;
       },
       stopCapture: async () => (this.captureSettings = undefined),
       close: async () => {},

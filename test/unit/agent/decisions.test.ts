@@ -6,9 +6,8 @@ import { orderServices } from '../../../src/agent/converters/converter-pool.ts';
 import { interleave } from '../../../src/agent/dial/dialer.ts';
 import { extract, findPrefix, synthesize } from '../../../src/agent/links/nat64.ts';
 import { loginPage } from '../../../src/agent/dial/portal.ts';
-import { Rules, scopeOf } from '../../../src/agent/dial/rules.ts';
+import { isPublic, Rules } from '../../../src/agent/dial/rules.ts';
 import { monthStart, usageStore } from '../../../src/agent/links/usage.ts';
-import type { HostInterface } from '../../../src/host/host.ts';
 import { addressBytes } from '../../../src/packet/address.ts';
 import { run } from '../../fuzz/targets/portal-response.ts';
 import { Random } from '../../simulation/network/random.ts';
@@ -56,17 +55,15 @@ describe('rules', () => {
   });
 
   test.each([
-    ['127.0.0.53', 'host'],
-    ['::', 'host'],
-    ['2001:db8:1::2', 'host'],
-    ['2001:db8:1::9', 'lan'],
-    ['169.254.1.1', 'lan'],
-    ['100.100.1.1', 'private'],
-    ['fd00::1', 'private'],
-    ['2001:db8:2::9', 'public'],
-  ])('%s is %s', (address, kind) => {
-    const device = { name: 'wlan0', addresses: [{ address: '2001:db8:1::2', prefixLength: 64 }] };
-    expect(scopeOf(address, [device as unknown as HostInterface]).kind).toBe(kind);
+    ['127.0.0.53', false],
+    ['::', false],
+    ['169.254.1.1', false],
+    ['100.100.1.1', false],
+    ['fd00::1', false],
+    ['203.0.113.9', true],
+    ['2001:db8:2::9', true],
+  ])('%s is public: %s', (address, expected) => {
+    expect(isPublic(address)).toBe(expected);
   });
 });
 

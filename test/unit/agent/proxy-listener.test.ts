@@ -16,6 +16,7 @@ async function start(listen = '127.0.0.1:0') {
   const unused = () => Promise.reject(new Error('unused'));
   const host: Host = {
     network: () => network,
+    routeTo: () => ({ kind: 'none' }),
     onChange: () => () => {},
     refresh: async () => network,
     connectTcp: unused,
@@ -31,7 +32,7 @@ async function start(listen = '127.0.0.1:0') {
     },
   };
   const log = { error: vi.fn(), warn: vi.fn(), info: vi.fn(), debug: vi.fn() };
-  const names = { addresses: unused, services: unused };
+  const names = new Proxy({}, { get: () => unused }) as never;
   const starting = startAgent({
     stack: startStack(),
     network: { host, names },

@@ -1,0 +1,100 @@
+// The little that the agent reads and writes of DNS messages (RFC 1035 section 4).
+import { randomInt } from 'node:crypto';
+import dnsPacket, { type DecodedPacket, type RecordType } from 'dns-packet';
+import { canonicalAddress } from '../../packet/address.ts';
+
+export const DNS_PORT = 53;
+
+const RESPONSE_CODE_MASK = 0xf;
+const RESPONSE_CODES = { noError: 0, serverFailure: 2, nameError: 3 };
+
+export interface ServiceRecord {
+  readonly name: string;
+  readonly port: number;
+  readonly priority: number;
+  readonly weight: number;
+}
+
+export interface Query {
+  readonly id: number;
+  /** In lower case, with no final dot. */
+  readonly name: string;
+  readonly type: RecordType;
+  readonly bytes: Buffer;
+}
+
+export interface Answer {
+  /** False when the server says that there is no such name, of any type. */
+  readonly exists: boolean;
+  readonly addresses: readonly string[];
+  readonly services: readonly ServiceRecord[];
+  /** The least of its records' times to live. */
+  readonly ttlMs: number;
+}
+
+export interface Reply extends Query, Answer {
+  /** The server could not, or would not, say. */
+  readonly failed: boolean;
+  readonly truncated: boolean;
+}
+
+export function makeQuery(name: string, type: RecordType): Query {
+  const id = randomInt(0x10000);
+  const bytes = dnsPacket.encode({
+    type: 'query',
+    id,
+    flags: dnsPacket.RECURSION_DESIRED,
+    questions: [{ name, type }],
+  });
+  return { id, name, type, bytes };
+}
+
+export function makeFailure({ id, name, type }: Query): Buffer {
+  const flags = dnsPacket.RECURSION_DESIRED | dnsPacket.RECURSION_AVAILABLE | RESPONSE_CODES.serverFailure;
+  return dnsPacket.encode({ type: 'response', id, flags, questions: [{ name, type }] });
+}
+
+/** Undefined for anything but a query with one question. */
+export function readQuery(bytes: Buffer): Query | undefined {
+  const packet = decode(bytes);
+  return packet?.type === 'query' ? questionOf(packet, bytes) : undefined;
+}
+
+export function readReply(bytes: Buffer): Reply | undefined {
+  const packet = decode(bytes);
+  const question = packet?.type === 'response' && questionOf(packet, bytes);
+  if (!question) return undefined;
+  const code = packet.flags! & RESPONSE_CODE_MASK;
+  const addresses: string[] = [];
+  const services: ServiceRecord[] = [];
+  let ttlMs = Infinity;
+  for (const record of packet.answers ?? []) {
+    if (record.type !== 'OPT') ttlMs = Math.min(ttlMs, (record.ttl ?? 0) * 1000);
+    if (record.type !== question.type) continue;
+    if (record.type === 'A' || record.type === 'AAAA') addresses.push(...[canonicalAddress(record.data) ?? []].flat());
+    if (record.type !== 'SRV') continue;
+    const { target, port, priority = 0, weight = 0 } = record.data;
+    services.push({ name: target.toLowerCase(), port, priority, weight });
+  }
+  const failed = code !== RESPONSE_CODES.noError && code !== RESPONSE_CODES.nameError;
+  const exists = code !== RESPONSE_CODES.nameError;
+  return { ...question, exists, addresses, services, ttlMs, failed, truncated: packet.flag_tc };
+}
+
+/** RFC 5452 section 9.1. The socket has checked the addresses and ports. */
+export function answers(reply: Query, query: Query): boolean {
+  return reply.id === query.id && reply.name === query.name && reply.type === query.type;
+}
+
+function decode(bytes: Buffer): DecodedPacket | undefined {
+  try {
+    return dnsPacket.decode(bytes);
+  } catch {
+    return undefined;
+  }
+}
+
+function questionOf({ id, questions }: DecodedPacket, bytes: Buffer): Query | undefined {
+  const question = questions?.length === 1 ? questions[0] : undefined;
+  return question && { id: id!, name: question.name.toLowerCase().replace(/\.$/, ''), type: question.type, bytes };
+}
