@@ -1,5 +1,6 @@
 // One direction of an emulated link: a drop-tail queue, a rate, then a delay. It keeps time by whatever clock it is given.
 import { setIpLength } from '../packet/burst.ts';
+import { Replay } from './replay.ts';
 
 /** A `Stack` is one, and so is the simulator. */
 export interface Clock {
@@ -11,6 +12,11 @@ export interface Clock {
 export interface Shape {
   /** Mbit/s of whole IP packets. */
   readonly rate: number;
+  /** A recording that serves the queue in place of `rate`, which should be its mean and still sizes the queue. */
+  readonly chances: readonly number[] | undefined;
+  /** A policer before the queue: a token bucket of `bucketBytes` that fills at this many Mbit/s. */
+  readonly policedRate: number;
+  readonly bucketBytes: number;
   /** One way. */
   readonly delayMs: number;
   /** Up to this much more delay, at random. It never reorders. */
@@ -33,6 +39,9 @@ export interface Shape {
 
 const IDEAL: Shape = {
   rate: Infinity,
+  chances: undefined,
+  policedRate: Infinity,
+  bucketBytes: 0,
   delayMs: 0,
   jitterMs: 0,
   queueMs: 100,
@@ -67,6 +76,9 @@ export class Pipe {
   private head: Transit | undefined;
   private tail: Transit | undefined;
   private busyUntil = -Infinity;
+  private replay: Replay | undefined;
+  /** When the policer's bucket will be full again. */
+  private refilledAt = -Infinity;
   private cancel: (() => void) | undefined;
 
   constructor(
@@ -75,6 +87,7 @@ export class Pipe {
     shape: Partial<Shape> = {},
   ) {
     this.current = { ...IDEAL, ...shape };
+    this.replay = shape.chances && new Replay(shape.chances, clock.now());
   }
 
   get shape(): Shape {
@@ -97,6 +110,8 @@ export class Pipe {
   reshape(change: Partial<Shape>): void {
     this.current = { ...this.current, ...change };
     const now = this.clock.now();
+    if ('chances' in change) this.replay = change.chances && new Replay(change.chances, now);
+    else if (this.replay && !this.current.cut) return;
     if (this.current.cut) this.head = this.tail = undefined;
     this.busyUntil = now;
     let lastArrival = now;
@@ -115,10 +130,14 @@ export class Pipe {
     const shape = this.current;
     const now = this.clock.now();
     const wait = this.busyUntil - now;
+    if (this.polices(now, packet.length)) {
+      this.stats.overflowed++;
+      return;
+    }
     if (wait > 0) {
       const bytesPerMs = shape.rate * BYTES_PER_MS_PER_MBIT;
       const room = Math.max(MIN_QUEUE_BYTES, Math.min(shape.queueBytes, shape.queueMs * bytesPerMs));
-      if (wait * bytesPerMs + packet.length > room) {
+      if ((this.replay?.queuedBytes(now) ?? wait * bytesPerMs) + packet.length > room) {
         this.stats.overflowed++;
         return;
       }
@@ -140,7 +159,17 @@ export class Pipe {
     if (!this.cancel) this.arm();
   }
 
+  private polices(now: number, bytes: number): boolean {
+    const bytesPerMs = this.current.policedRate * BYTES_PER_MS_PER_MBIT;
+    if (bytesPerMs === Infinity) return false;
+    const refilledAt = Math.max(now, this.refilledAt) + bytes / bytesPerMs;
+    if ((refilledAt - now) * bytesPerMs > this.current.bucketBytes) return true;
+    this.refilledAt = refilledAt;
+    return false;
+  }
+
   private occupy(now: number, bytes: number): number {
+    if (this.replay) return (this.busyUntil = this.replay.serve(now, bytes));
     this.busyUntil = Math.max(now, this.busyUntil) + bytes / (this.current.rate * BYTES_PER_MS_PER_MBIT);
     return this.busyUntil;
   }

@@ -1,10 +1,22 @@
-// npm run experiments -- [fairness] [detection] [bufferbloat] [unsteady]
-// Fairness at a shared bottleneck, unsteady links, and two papers' experiments repeated in the simulator.
+// npm run experiments -- [fairness] [detection] [bufferbloat] [unsteady] [everyday] [recorded --traces FOLDER]
+// Everyday work, recorded and unsteady links, fairness at a shared bottleneck, and two papers' experiments repeated in the simulator.
+import { parseArgs } from 'node:util';
 import { type AlgorithmName, ALGORITHMS } from '../../src/congestion/algorithms.ts';
 import type { CongestionAlgorithm } from '../../src/congestion/controller.ts';
 import { coupledAlgorithm } from '../../src/congestion/coupled-window.ts';
 import { Olia } from '../../src/congestion/olia.ts';
+import { recordedPairs } from './recordings.ts';
 import { bloatedDownload, withIdleRestart } from './simulated/bufferbloat.ts';
+import {
+  bothWays,
+  busyWifi,
+  manyDownloads,
+  pageLoad,
+  policed,
+  replay,
+  type ReplayOptions,
+  withTick,
+} from './simulated/everyday.ts';
 import { contest, type ContestResult } from './simulated/sharing.ts';
 import { jitter, overUnsteadyLink, swingingRate, wanderingDelay } from './simulated/unsteady.ts';
 import { mean, table } from './statistics.ts';
@@ -12,6 +24,7 @@ import { mean, table } from './statistics.ts';
 const SEEDS = [1, 2, 3, 4];
 const meanOf = <T>(results: T[], value: (result: T) => number): number => mean(results.map(value));
 const percent = (fraction: number): string => `${(100 * fraction).toFixed(0)}%`;
+const ms = (time: number): string => `${time.toFixed(0)} ms`;
 
 function fairness(): string {
   const pairs: [AlgorithmName, AlgorithmName][] = [
@@ -92,10 +105,82 @@ function unsteady(): string {
   return table(['Link', ...algorithms], rows);
 }
 
-const EXPERIMENTS: Record<string, () => string> = { fairness, detection, bufferbloat, unsteady };
-const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(EXPERIMENTS);
+function everyday(): string {
+  const row = <T>(
+    label: string,
+    run: (seed: number) => T,
+    ...figures: [(result: T) => number, typeof percent][]
+  ): string[] => {
+    const results = SEEDS.map(run);
+    return [label, figures.map(([value, format]) => format(meanOf(results, value))).join(', ')];
+  };
+  const itself = (value: number): number => value;
+  return table(
+    ['Work', 'Result'],
+    [
+      row('A page: the first time, and later', pageLoad, [(page) => page.firstMs, ms], [(page) => page.laterMs, ms]),
+      row(
+        'Fifty downloads: use, and a request beside them',
+        (seed) => manyDownloads(seed, 50),
+        [(many) => many.use, percent],
+        [(many) => many.p90Ms, ms],
+      ),
+      ...[30, 5].map((rate) =>
+        row(
+          `Both ways, ${rate} Mbit/s up: use down, and up`,
+          (seed) => bothWays(seed, rate),
+          [(use) => use.down, percent],
+          [(use) => use.up, percent],
+        ),
+      ),
+      ...[60, 300].map((queueMs) =>
+        row(`Share against CUBIC, ${queueMs} ms queue`, (seed) => busyWifi(seed, queueMs), [itself, percent]),
+      ),
+      row(
+        'Policed to 10 Mbit/s: use, and packets dropped',
+        (seed) => policed(seed, 10, 100_000),
+        [(link) => link.use, percent],
+        [(link) => link.dropped, percent],
+      ),
+      ...[1, 15.6].map((tickMs) =>
+        row(`500 kB up, timers of ${tickMs} ms`, (seed) => withTick(seed, tickMs), [itself, ms]),
+      ),
+    ],
+  );
+}
+
+function recorded(): string {
+  const pairs = recordedPairs(flags.traces!);
+  const variants: Record<string, ReplayOptions> = {
+    'bond, down': {},
+    'bond, up': { way: 'up' },
+    'bond, down, 100 ms further': { distanceMs: 100 },
+    'failover, down': { mode: 'failover' },
+    'redundant, down': { mode: 'redundant' },
+  };
+  const rows = Object.entries(variants).map(([name, options]) => {
+    const results = pairs.map((pair) => replay(pair, options));
+    const least = Math.min(...results.map(({ use }) => use));
+    const use = `${percent(meanOf(results, (result) => result.use))} (${percent(least)})`;
+    return [name, use, ms(meanOf(results, ({ p95Ms }) => p95Ms)), ms(meanOf(results, ({ stallMs }) => stallMs))];
+  });
+  return table([`${pairs.length} recorded pairs`, 'Use (least)', 'Request', 'Longest stall'], rows);
+}
+
+const { values: flags, positionals } = parseArgs({ allowPositionals: true, options: { traces: { type: 'string' } } });
+const EXPERIMENTS: Record<string, () => string> = {
+  everyday,
+  fairness,
+  detection,
+  bufferbloat,
+  unsteady,
+  ...(flags.traces && { recorded }),
+};
+const names = positionals.length > 0 ? positionals : Object.keys(EXPERIMENTS);
 if (!names.every((name) => Object.hasOwn(EXPERIMENTS, name))) {
-  console.error(`The experiments are: ${Object.keys(EXPERIMENTS).join(', ')}.`);
+  console.error(
+    'The experiments are: everyday, fairness, detection, bufferbloat, unsteady, and recorded with --traces FOLDER.',
+  );
   process.exit(2);
 }
 for (const name of names) console.log(EXPERIMENTS[name]!());

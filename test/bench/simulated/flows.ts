@@ -14,6 +14,8 @@ export interface FlowOptions extends ConnectionOptions {
   readonly bytes?: number;
   /** The sender does not end its stream after `bytes`. */
   readonly open?: boolean;
+  /** Is given the server's end. */
+  readonly onAccepted?: (traffic: Traffic) => void;
 }
 
 export interface Flow {
@@ -30,7 +32,7 @@ export function startFlow(
   network: Network,
   links: readonly SimulatedLink[],
   server: SimulatedLink,
-  { way = 'down', bytes = Infinity, open = false, ...options }: FlowOptions = {},
+  { way = 'down', bytes = Infinity, open = false, onAccepted, ...options }: FlowOptions = {},
 ): Flow {
   const port = nextPort.get(network) ?? 1000;
   nextPort.set(network, port + 1);
@@ -46,6 +48,7 @@ export function startFlow(
       far = new Traffic(stream);
       if (way === 'down') send(far);
       else far.end();
+      onAccepted?.(far);
     },
   });
   const paths = links.map((link) => link.path());

@@ -6,6 +6,8 @@ import type { Network } from './network.ts';
 export interface HostOptions extends Partial<StackOptions> {
   /** How long a packet waits for others to join its batch, as under interrupt moderation. Default 0. */
   readonly batchMs?: number;
+  /** Timers fire only at multiples of this: 1 for Node on Linux, 15.6 on Windows. Default: exactly. */
+  readonly tickMs?: number;
 }
 
 /** A machine with one stack, which it drives as a real driver would: a batch of packets, then a poll. */
@@ -58,6 +60,10 @@ export class Host {
     if (due >= this.timerAt) return;
     this.cancelTimer?.();
     this.timerAt = due;
-    this.cancelTimer = this.network.clock.at(due, this.onTimer);
+    const { tickMs } = this.options;
+    this.cancelTimer = this.network.clock.at(
+      tickMs ? Math.max(due, Math.ceil(due / tickMs) * tickMs) : due,
+      this.onTimer,
+    );
   };
 }
