@@ -28,6 +28,9 @@ asarUnpack:
   - schemas/**
   - package.json
 
+# On Linux it adds the Node.js that the helper runs on.
+afterPack: scripts/bundle-node.mjs
+
 electronFuses:
   runAsNode: false
   enableNodeOptionsEnvironmentVariable: false
@@ -50,9 +53,9 @@ linux:
 
 deb:
   packageName: plait-desktop
-  # The helper needs the first two; the window asks for the password with the third.
+  # The helper and its Node.js need the first two; the window asks for the password with the third.
   recommends:
-    - nodejs (>= 20.19)
+    - libatomic1
     - libnftables1
     - pkexec | policykit-1
   afterInstall: packaging/desktop/after-install.sh

@@ -1,4 +1,5 @@
 // Builds the Debian package of the headless agent, the helper and the converter, for this machine's architecture.
+// It brings the Node.js that runs this script.
 //
 //   npm run build && node scripts/build-deb.mjs [DIRECTORY]
 import { execFileSync } from 'node:child_process';
@@ -19,12 +20,15 @@ if (!existsSync(new URL('../dist/cli/main.js', import.meta.url))) {
   console.error('Plait is not built. Run: npm run build');
   process.exit(1);
 }
-const { copyPackage, copyTree, makeDirectory, PACKAGE_ROOT } = await import('../dist/host/linux/package-tree.js');
+const { copyParts, copyTree, makeDirectory, PACKAGE_ROOT, packageParts } =
+  await import('../dist/host/linux/package-tree.js');
+const { bundleNode } = await import('./bundle-node.mjs');
 
 const FILES = {
   'packaging/plait-helper.service': 'lib/systemd/system/plait-helper.service',
   'packaging/plait-converter.service': 'lib/systemd/system/plait-converter.service',
   'packaging/plait-agent.service': 'usr/lib/systemd/user/plait-agent.service',
+  'packaging/plait.sh': 'usr/lib/plait/bin/plait',
   'packaging/debian': 'DEBIAN',
   LICENSE: 'usr/share/doc/plait/copyright',
   'README.md': 'usr/share/doc/plait/README.md',
@@ -32,7 +36,7 @@ const FILES = {
 };
 
 const run = (program, ...args) => execFileSync(program, args, { encoding: 'utf8' }).trim();
-const { version, description, engines } = JSON.parse(readFileSync(join(PACKAGE_ROOT, 'package.json'), 'utf8'));
+const { version, description } = JSON.parse(readFileSync(join(PACKAGE_ROOT, 'package.json'), 'utf8'));
 const architecture = run('dpkg', '--print-architecture');
 const output = resolve(process.argv[2] ?? 'release', `plait_${version}_${architecture}.deb`);
 const root = mkdtempSync(join(tmpdir(), 'plait-deb-'));
@@ -40,17 +44,18 @@ const root = mkdtempSync(join(tmpdir(), 'plait-deb-'));
 try {
   chmodSync(root, 0o755);
   console.error('Gathering the files.');
-  copyPackage(join(root, 'usr/lib/plait'));
+  copyParts(packageParts(), join(root, 'usr/lib/plait'));
+  bundleNode(join(root, 'usr/lib/plait'));
   for (const [from, to] of Object.entries(FILES)) copyTree(join(PACKAGE_ROOT, from), join(root, to));
   makeDirectory(join(root, 'usr/bin'));
-  symlinkSync('../lib/plait/dist/cli/main.js', join(root, 'usr/bin/plait'));
+  symlinkSync('../lib/plait/bin/plait', join(root, 'usr/bin/plait'));
   const control = [
     'Package: plait',
     `Version: ${version}`,
     `Architecture: ${architecture}`,
     `Maintainer: ${process.env.DEBFULLNAME ?? 'The Plait project'} <${process.env.DEBEMAIL ?? 'root@localhost'}>`,
     `Installed-Size: ${parseInt(run('du', '-sk', root), 10)}`,
-    `Depends: nodejs (${engines.node.replace('>=', '>= ')}), libnftables1 (>= 1.0), libc6, libstdc++6`,
+    'Depends: libnftables1 (>= 1.0), libc6 (>= 2.28), libstdc++6, libatomic1',
     'Section: net',
     'Priority: optional',
     `Description: ${description}`,

@@ -13,8 +13,9 @@ if apparmor_status --enabled 2>/dev/null && apparmor_parser --replace "$app/reso
 fi
 
 # Installs or upgrades the helper for whoever installs the package. Anyone else is offered it in the window.
-if [ -n "$SUDO_UID$PKEXEC_UID" ] && command -v node >/dev/null; then
-  node "$app/resources/app.asar.unpacked/dist/cli/main.js" setup ||
+if [ -n "$SUDO_UID$PKEXEC_UID" ]; then
+  root=$app/resources/app.asar.unpacked
+  "$root/bin/node" "$root/dist/cli/main.js" setup ||
     echo "Plait's helper was not installed. Plait works without it, and offers it in its settings."
 fi
 exit 0

@@ -7,13 +7,17 @@ export function register(program: Command): void {
     .command('helper')
     .description('run the privileged helper in the foreground; "plait setup" has systemd do so (Linux)')
     .option('--user <name>', 'serve this user too, besides those that "plait setup" has listed')
-    .action(async ({ user }: { user?: string }) => {
+    .option('--check', 'only check that nobody but root can change the files that the helper runs from')
+    .action(async ({ user, check }: { user?: string; check?: boolean }) => {
       if (process.platform !== 'linux') throw new Error('Only Linux has a helper.');
       if (process.getuid?.() !== 0) throw new Error('The helper must run as root. Install it with: sudo plait setup');
+      const { requireRootOnly } = await import('../../host/linux/root-only.ts');
+      requireRootOnly();
       const { helperSocketPath } = await import('../../host/linux/helper-channel.ts');
       const { startHelper } = await import('../../host/linux/helper-server.ts');
       const { helperUsers } = await import('../../host/linux/helper-users.ts');
       const { userId } = await import('../../host/linux/setup.ts');
+      if (check) return console.log('Only root can change the files that the helper runs from.');
       const extra = user === undefined ? undefined : userId(user);
       const log = (message: string): void => console.error(printable(message));
       const allows = (uid: number): boolean => {

@@ -1,6 +1,5 @@
-// Copies this installation of Plait, with the packages that it needs at run time, to somewhere that root owns.
+// The files that this installation of Plait runs from, and how to copy them to somewhere that root owns.
 import {
-  copyFileSync,
   chmodSync,
   existsSync,
   mkdirSync,
@@ -8,14 +7,24 @@ import {
   readFileSync,
   realpathSync,
   statSync,
+  writeFileSync,
 } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { basename, dirname, isAbsolute, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 export const PACKAGE_ROOT = fileURLToPath(new URL('../../..', import.meta.url)).replace(/\/$/, '');
+/** Where a copy or a package has its own Node.js. */
+export const OWN_NODE = 'bin/node';
 
 /** Nothing reads these at run time. */
 const UNNEEDED = /\.(d\.[cm]?ts|map|cc|hh|inc|S)$/;
+
+/** A file or a folder, less any `node_modules` in it. */
+export interface Part {
+  readonly source: string;
+  /** Its place in a copy. */
+  readonly target: string;
+}
 
 interface Manifest {
   readonly dependencies?: Record<string, string>;
@@ -28,7 +37,7 @@ interface Manifest {
 export function makeDirectory(path: string): void {
   if (existsSync(path)) return;
   makeDirectory(dirname(path));
-  mkdirSync(path);
+  mkdirSync(path, { mode: 0o755 });
   chmodSync(path, 0o755);
 }
 
@@ -40,7 +49,8 @@ export function copyTree(from: string, to: string): void {
     return;
   }
   makeDirectory(dirname(to));
-  copyFileSync(from, to);
+  // Newer releases of `copyFileSync` give the copy to the source's owner.
+  writeFileSync(to, readFileSync(from), { flag: 'wx', mode: 0o600 });
   chmodSync(to, source.mode & 0o100 ? 0o755 : 0o644);
 }
 
@@ -58,10 +68,10 @@ function dependenciesOf(manifest: Manifest): string[] {
 }
 
 /** `visible` holds, from the top down, the source of each package that a `node_modules` above the copy has. */
-function copyDependencies(from: string, to: string, top: string, visible: readonly Map<string, string>[]): void {
+function* dependencyParts(from: string, to: string, visible: readonly Map<string, string>[]): Iterable<Part> {
   const manifest = JSON.parse(readFileSync(join(from, 'package.json'), 'utf8')) as Manifest;
   const nested = new Map<string, string>();
-  const added: { source: string; target: string; visible: readonly Map<string, string>[] }[] = [];
+  const added: (Part & { visible: readonly Map<string, string>[] })[] = [];
   for (const name of dependenciesOf(manifest)) {
     const source = locate(name, from);
     if (!source && manifest.optionalDependencies?.[name]) continue;
@@ -70,18 +80,41 @@ function copyDependencies(from: string, to: string, top: string, visible: readon
     if (nearest === source) continue;
     const hoist = nearest === undefined;
     (hoist ? visible[0]! : nested).set(name, source);
-    const target = join(hoist ? top : to, 'node_modules', name);
+    const target = join(hoist ? '' : to, 'node_modules', name);
     added.push({ source, target, visible: hoist ? [visible[0]!] : [...visible, nested] });
   }
   for (const { source, target, visible: above } of added) {
-    copyTree(source, target);
-    copyDependencies(source, target, top, above);
+    yield { source, target };
+    yield* dependencyParts(source, target, above);
   }
 }
 
-export function copyPackage(to: string): void {
-  for (const part of ['package.json', 'dist', 'packaging', 'schemas']) {
-    if (existsSync(join(PACKAGE_ROOT, part))) copyTree(join(PACKAGE_ROOT, part), join(to, part));
-  }
-  copyDependencies(PACKAGE_ROOT, to, to, [new Map()]);
+/** Plait's own files, and the packages that it needs at run time. */
+export function packageParts(): Part[] {
+  const own = ['package.json', 'dist', 'packaging', 'schemas']
+    .map((target) => ({ source: join(PACKAGE_ROOT, target), target }))
+    .filter(({ source }) => existsSync(source));
+  return [...own, ...dependencyParts(PACKAGE_ROOT, '', [new Map()])];
+}
+
+/** The shared libraries that this process has loaded, by the paths that the loader used. */
+export function loadedLibraries(): string[] {
+  const { sharedObjects } = process.report.getReport() as { sharedObjects: string[] };
+  return sharedObjects.filter((path) => isAbsolute(path) && !path.endsWith('.node'));
+}
+
+/**
+ * The running Node.js, with the libraries that it finds beside itself, as conda's does. It goes into `bin`, because
+ * SELinux lets systemd run what is in a folder of that name under /usr or /opt, and not what is loose in `lib`.
+ */
+export function nodeParts(): Part[] {
+  const beside = loadedLibraries().filter((path) => path.startsWith(`${dirname(process.execPath)}/../lib/`));
+  return [
+    { source: process.execPath, target: OWN_NODE },
+    ...beside.map((source) => ({ source, target: join('lib', basename(source)) })),
+  ];
+}
+
+export function copyParts(parts: readonly Part[], to: string): void {
+  for (const { source, target } of parts) copyTree(source, join(to, target));
 }

@@ -1,6 +1,6 @@
 // Installs and removes the privileged helper.
 import { execFileSync, spawnSync } from 'node:child_process';
-import { existsSync, readFileSync, realpathSync, renameSync, rmdirSync, rmSync, statSync } from 'node:fs';
+import { existsSync, readFileSync, renameSync, rmdirSync, rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import writeFileAtomic from 'write-file-atomic';
@@ -8,7 +8,16 @@ import { helperWillServe } from './helper-client.ts';
 import { helperUsers } from './helper-users.ts';
 import { tolerate } from './netlink.ts';
 import { OwnedTables } from './nftables.ts';
-import { copyPackage, copyTree, makeDirectory, PACKAGE_ROOT } from './package-tree.ts';
+import {
+  copyParts,
+  loadedLibraries,
+  makeDirectory,
+  nodeParts,
+  OWN_NODE,
+  PACKAGE_ROOT,
+  packageParts,
+} from './package-tree.ts';
+import { findChangeable } from './root-only.ts';
 import { clearAfterCrash } from './steering.ts';
 
 const UNIT = 'plait-helper.service';
@@ -16,6 +25,7 @@ const UNIT_FILE = `/etc/systemd/system/${UNIT}`;
 const COPY = '/usr/local/lib/plait';
 /** Where the Debian package puts Plait. It brings the unit too. */
 const PACKAGED = '/usr/lib/plait';
+const MAIN = 'dist/cli/main.js';
 const START_TIMEOUT_MS = 15_000;
 
 type Say = (line: string) => void;
@@ -29,19 +39,6 @@ function systemctl(...args: string[]): void {
   if (status !== 0) throw new Error(`systemctl ${args.join(' ')} failed: ${error?.message ?? stderr.trim()}`);
 }
 
-function onlyRootCanChange(path: string): boolean {
-  const { uid, mode } = statSync(path);
-  return uid === 0 && (mode & 0o022) === 0 && (path === '/' || onlyRootCanChange(dirname(path)));
-}
-
-function findNode(): string {
-  if (!process.versions.electron) return realpathSync(process.execPath);
-  const node = ['/usr/bin/node', '/usr/local/bin/node'].find(existsSync);
-  if (!node)
-    throw new Error('The helper runs on Node.js, since Electron must not run as root. Install Node.js 20.19 or later.');
-  return realpathSync(node);
-}
-
 /** A user's name or number as a number. */
 export function userId(user: string): number {
   if (/^\d{1,9}$/.test(user)) return Number(user);
@@ -52,20 +49,38 @@ export function userId(user: string): number {
   }
 }
 
+/** The helper itself judges its files, on the Node.js and the libraries that it will have. */
+function verify(node: string, root: string): void {
+  const { status, stderr, error } = spawnSync(node, [join(root, MAIN), 'helper', '--check'], { encoding: 'utf8' });
+  if (status !== 0) throw new Error(`The helper was not installed. ${error?.message ?? stderr.trim()}`);
+}
+
+/** A Node.js that the system keeps is used where it is, so that it gets the system's updates. */
+function nodeIsTheSystems(): boolean {
+  return /^\/(usr|opt)\/[\w./-]+$/.test(process.execPath) && !findChangeable([process.execPath, ...loadedLibraries()]);
+}
+
 /** Root must never run code that a user can change, such as a checkout or a Node.js from nvm. Returns the command. */
 function installCopy(): string {
   const staging = `${COPY}.new`;
-  const node = findNode();
-  const shared = onlyRootCanChange(node) && /^\/(usr|opt)\/[\w./-]+$/.test(node);
+  const shared = nodeIsTheSystems();
+  const nodeOf = (root: string): string => (shared ? process.execPath : join(root, OWN_NODE));
   rmSync(staging, { recursive: true, force: true });
-  copyPackage(staging);
-  if (!shared) copyTree(node, join(staging, 'node'));
-  rmSync(COPY, { recursive: true, force: true });
-  renameSync(staging, COPY);
-  const command = `${shared ? node : join(COPY, 'node')} ${COPY}/dist/cli/main.js helper`;
+  try {
+    copyParts([...packageParts(), ...(shared ? [] : nodeParts())], staging);
+    verify(nodeOf(staging), staging);
+    rmSync(COPY, { recursive: true, force: true });
+    renameSync(staging, COPY);
+  } finally {
+    rmSync(staging, { recursive: true, force: true });
+  }
+  // New files inherit their folder's SELinux label. A system without SELinux has no such program.
+  spawnSync('restorecon', ['-R', COPY]);
+  const command = `${nodeOf(COPY)} ${join(COPY, MAIN)} helper`;
   const unit = readFileSync(join(COPY, 'packaging', UNIT), 'utf8').replace(/^ExecStart=.*$/m, `ExecStart=${command}`);
   makeDirectory(dirname(UNIT_FILE));
-  writeFileAtomic.sync(UNIT_FILE, unit, { mode: 0o644 });
+  // Rewriting a file would keep its owner.
+  writeFileAtomic.sync(UNIT_FILE, unit, { mode: 0o644, chown: { uid: 0, gid: 0 } });
   return command;
 }
 
@@ -73,7 +88,9 @@ export async function installHelper(uid: number, say: Say): Promise<void> {
   // Fails now, in front of the user, if libnftables is missing.
   new OwnedTables().close();
   let command = 'plait helper';
-  if (PACKAGE_ROOT !== PACKAGED) {
+  if (PACKAGE_ROOT === PACKAGED) {
+    verify(process.execPath, PACKAGED);
+  } else {
     say(`Copying Plait to ${COPY}, where only root can change it.`);
     command = installCopy();
   }

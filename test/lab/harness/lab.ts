@@ -3,6 +3,8 @@ import { chownSync, existsSync, mkdirSync, readdirSync, readFileSync, writeFileS
 import type { Socket } from 'node:net';
 import { join } from 'node:path';
 import type { Status } from '../../../src/control/status.ts';
+import { copyParts, nodeParts, OWN_NODE, packageParts } from '../../../src/host/linux/package-tree.ts';
+import { findChangeable } from '../../../src/host/linux/root-only.ts';
 import { AGENT_CONFIG, CONVERTER_CONFIG, LINK_NAMES, LINKS, ORIGIN, PORTS, SOCKS } from './addresses.ts';
 import { type Machine, NOBODY, type Program, type RunOptions } from './machine.ts';
 import { harnessProgram, LabNetwork, type LabOptions, ROOT } from './network.ts';
@@ -31,9 +33,11 @@ export interface Target {
 /** With default buffers Linux 6.18's MPTCP drops reordered data and then crawls. */
 const LARGE_RECEIVE_BUFFER = 'echo 4096 67108864 67108864 > /proc/sys/net/ipv4/tcp_rmem';
 
+const BUILT_COMMAND = [process.execPath, join(ROOT, 'dist/cli/main.js')];
+const NODE_PARTS = nodeParts();
+
 export class Lab extends LabNetwork {
-  /** The built command. */
-  plaitCommand = [process.execPath, join(ROOT, 'dist/cli/main.js')];
+  plaitCommand = BUILT_COMMAND;
 
   /** The caller must `close` it. */
   static async create(options: LabOptions = {}): Promise<Lab> {
@@ -81,7 +85,9 @@ export class Lab extends LabNetwork {
 
   /** The laptop's privileged helper. It serves an agent started with `{ uid: NOBODY }`. */
   startHelper(uid = NOBODY): Promise<Program> {
-    return this.plait(['helper', '--user', uid], { instance: 'helper' }).printed('plait helper ready');
+    const command = this.plaitCommand === BUILT_COMMAND ? this.rootOnlyCommand() : this.plaitCommand;
+    const env = { PLAIT_HOME: this.home('helper') };
+    return this.laptop.spawn([...command, 'helper', '--user', uid], { env }).printed('plait helper ready');
   }
 
   /** The origin, the converter and the agent. */
@@ -159,6 +165,15 @@ export class Lab extends LabNetwork {
       .filter((file) => existsSync(file))
       .map((name) => ({ name, output: readFileSync(name, 'utf8') }));
     return [...programs, ...logs].map(({ name, output }) => `--- ${name}\n${output.slice(-1500)}`).join('\n');
+  }
+
+  /** The helper refuses a checkout or a Node.js that belongs to a developer, so it then runs from a copy. */
+  private rootOnlyCommand(): string[] {
+    const parts = [...packageParts(), ...NODE_PARTS];
+    if (!findChangeable(parts.map(({ source }) => source))) return BUILT_COMMAND;
+    const copy = join(this.directory, 'root-only');
+    if (!existsSync(copy)) copyParts(parts, copy);
+    return [join(copy, OWN_NODE), join(copy, 'dist/cli/main.js')];
   }
 
   private startRole(role: string, config: object, options: PlaitOptions & { machine: Machine }): Promise<Program> {
