@@ -13,6 +13,7 @@ const SYSTEM_LAYERS = [
   'agent',
   'converter',
   'trial',
+  'app',
   'cli',
 ];
 /** All that the protocol layers may import from outside src/. */

@@ -1,6 +1,6 @@
 // Keeps an agent running on a worker thread. It is reached as the command line reaches it, by its control socket.
 import { Worker } from 'node:worker_threads';
-import type { LaunchOptions } from '../src/cli/launch.ts';
+import type { LaunchOptions } from '../src/app/launch.ts';
 import type { AgentCall } from '../src/control/api.ts';
 import { agentClient } from '../src/control/client.ts';
 import { ControlError } from '../src/control/rpc.ts';

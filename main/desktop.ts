@@ -1,7 +1,7 @@
 // Joins the parts of the running app: the agent, the tray, the window and notifications.
 import { join } from 'node:path';
 import { app, clipboard, Notification, powerMonitor, shell } from 'electron';
-import type { LaunchOptions } from '../src/cli/launch.ts';
+import type { LaunchOptions } from '../src/app/launch.ts';
 import { agentApi, type AgentHandlers } from '../src/control/api.ts';
 import { desktopApi, type DesktopApi } from '../src/control/dashboard-desktop.ts';
 import { createDispatch, type Handlers } from '../src/control/rpc.ts';

@@ -4,7 +4,7 @@ import { join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { app, Menu } from 'electron';
-import type { LaunchOptions } from '../src/cli/launch.ts';
+import type { LaunchOptions } from '../src/app/launch.ts';
 import { resolvePaths } from '../src/host/paths.ts';
 import { Desktop } from './desktop.ts';
 import { launchCommand, wasStartedAtLogin } from './login.ts';

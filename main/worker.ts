@@ -1,6 +1,6 @@
 // The agent's own thread, so that no menu or window can stall a packet. Any message tells it to stop.
 import { parentPort, workerData } from 'node:worker_threads';
-import { launchAgent, type LaunchOptions } from '../src/cli/launch.ts';
+import { launchAgent, type LaunchOptions } from '../src/app/launch.ts';
 import { messageOf } from '../src/host/text.ts';
 
 export interface WorkerReport {

@@ -17,7 +17,7 @@ import { register as pause } from './commands/pause.ts';
 import { register as setup } from './commands/setup.ts';
 import { register as status } from './commands/status.ts';
 import { register as ui } from './commands/ui.ts';
-import { VERSION } from './version.ts';
+import { VERSION } from '../app/version.ts';
 
 const COMMANDS: readonly ((program: Command) => void)[] = [
   agent,

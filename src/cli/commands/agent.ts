@@ -18,7 +18,7 @@ export function register(program: Command): void {
     .option('--dashboard', 'also serve the dashboard, and print its address')
     .addHelpText('after', '\nCtrl+C or SIGTERM stops it. SIGHUP makes it read its file again.')
     .action(async ({ config, trial = false, dashboard }: AgentOptions) => {
-      const { launchAgent } = await import('../launch.ts');
+      const { launchAgent } = await import('../../app/launch.ts');
       const agent = await launchAgent({ trial, configFile: config, console: 'warn' });
       const stopped = untilStopped(() => agent.close());
       if (process.platform !== 'win32') {

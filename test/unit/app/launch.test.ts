@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { launchAgent } from '../../../src/cli/launch.ts';
+import { launchAgent } from '../../../src/app/launch.ts';
 import { resolvePaths } from '../../../src/host/paths.ts';
 import { isConfigured } from '../../../src/trial/configured.ts';
 import { scratchPaths } from '../../support/scratch.ts';
