@@ -6,7 +6,7 @@ import type { Log } from '../host/log.ts';
 import type { Stack } from '../stack/api.ts';
 import type { AgentTun } from '../transport/tun.ts';
 import type { UdpPath, UdpPathOptions } from '../transport/udp/api.ts';
-import type { NameService } from './dns/name-service.ts';
+import type { NameService } from '../host/dns/name-service.ts';
 
 /** All that the agent sends goes through this. `openSystemNetwork` in system-network.ts makes the real one. */
 export interface AgentNetwork {

@@ -2,7 +2,7 @@ import { createHost } from '../host/current.ts';
 import type { Log } from '../host/log.ts';
 import type { Stack } from '../stack/api.ts';
 import type { AgentNetwork } from './api.ts';
-import { systemNames } from './dns/system-names.ts';
+import { systemNames } from '../host/dns/system-names.ts';
 
 export interface SystemNetworkOptions {
   readonly stack: Stack;

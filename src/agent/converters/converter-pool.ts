@@ -1,7 +1,7 @@
 // The converters in order of preference: from the enrolment, from the settings, and from DNS SRV records.
 import { DEFAULT_CONVERTER_PORT } from '../../config/settings.ts';
 import { canonicalAddress, type Endpoint, formatEndpoint } from '../../packet/address.ts';
-import type { ServiceRecord } from '../dns/message.ts';
+import type { ServiceRecord } from '../../host/dns/message.ts';
 import type { Context } from '../context.ts';
 import { Converter, type Credentials } from './remote-converter.ts';
 import type { Links } from '../links/links.ts';

@@ -7,7 +7,15 @@ import { type Context, count } from '../context.ts';
 import type { Links } from '../links/links.ts';
 import type { Uplink } from '../links/uplink.ts';
 import { CANCELLED, within } from '../race.ts';
-import { answers, DNS_PORT, makeFailure, type Query, readQuery, readReply, type Reply } from './message.ts';
+import {
+  answers,
+  DNS_PORT,
+  makeFailure,
+  type Query,
+  readQuery,
+  readReply,
+  type Reply,
+} from '../../host/dns/message.ts';
 import type { NameServers } from './name-servers.ts';
 
 /** Beyond this the oldest is forgotten, and is left to its application. */

@@ -8,8 +8,8 @@ import { isPublic } from '../dial/rules.ts';
 import type { Links } from '../links/links.ts';
 import type { Uplink } from '../links/uplink.ts';
 import { type Attempt, delay, race, unlessAborted, within } from '../race.ts';
-import { type Answer, answers, makeQuery, type Query, readReply, type Reply } from './message.ts';
-import type { NameServer } from './name-service.ts';
+import { type Answer, answers, makeQuery, type Query, readReply, type Reply } from '../../host/dns/message.ts';
+import type { NameServer } from '../../host/dns/name-service.ts';
 
 /** An unanswered question puts its link in doubt after this long. The link is looked at, and tested, at these intervals. */
 const DOUBT_AFTER_MS = 250;

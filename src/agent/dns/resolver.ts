@@ -7,7 +7,7 @@ import type { Context } from '../context.ts';
 import type { Links } from '../links/links.ts';
 import type { Uplink } from '../links/uplink.ts';
 import { type Attempt, race, unlessAborted, within } from '../race.ts';
-import { type Answer, makeQuery, type ServiceRecord } from './message.ts';
+import { type Answer, makeQuery, type ServiceRecord } from '../../host/dns/message.ts';
 import type { NameServers } from './name-servers.ts';
 
 const MAX_NAMES = 1_024;

@@ -1,8 +1,8 @@
 // The simulated laptop's name service: its files, a stub resolver, and the servers behind each link.
 import dnsPacket from 'dns-packet';
-import { makeQuery, readQuery, readReply, type Reply, type ServiceRecord } from '../../../src/agent/dns/message.ts';
-import type { NameServer, NameService, ResolverConfiguration } from '../../../src/agent/dns/name-service.ts';
-import { parseHosts } from '../../../src/agent/dns/resolver-files.ts';
+import { makeQuery, readQuery, readReply, type Reply, type ServiceRecord } from '../../../src/host/dns/message.ts';
+import type { NameServer, NameService, ResolverConfiguration } from '../../../src/host/dns/name-service.ts';
+import { parseHosts } from '../../../src/host/dns/resolver-files.ts';
 import { type Family, familyOf } from '../../../src/packet/address.ts';
 import type { Bench } from './bench.ts';
 
