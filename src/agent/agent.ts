@@ -1,4 +1,5 @@
 // The running agent: the engine, with the proxy, the enrolment and incoming ports around it.
+import { randomFillSync } from 'node:crypto';
 import { ControlError } from '../control/rpc.ts';
 import type { Notice, Status } from '../control/status.ts';
 import type { ManagementClient } from '../management/api.ts';
@@ -64,6 +65,7 @@ class RunningAgent implements Agent {
       usageStore: usageStore(stateDirectory),
       settings: () => settings.current,
       date: Date.now,
+      fillRandom: (bytes) => void randomFillSync(bytes),
     });
     this.proxy = new ProxyListener(this.engine);
     this.incoming = new Incoming(this.engine);

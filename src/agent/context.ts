@@ -22,6 +22,14 @@ export interface Context {
   settings(): Settings;
   /** Milliseconds since 1970. Unlike the stack's clock, it runs on during sleep. */
   date(): number;
+  fillRandom(bytes: Uint8Array): void;
+}
+
+/** Uniform in [0, 1). */
+export function randomFraction(context: Pick<Context, 'fillRandom'>): number {
+  const bytes = Buffer.alloc(4);
+  context.fillRandom(bytes);
+  return bytes.readUInt32BE() / 2 ** 32;
 }
 
 export function count({ counters }: Context, name: string): void {

@@ -8,7 +8,7 @@ import { BondedDialer } from './dial/bonded.ts';
 import { Capture } from './ingress/capture.ts';
 import { Connections } from './ingress/connections.ts';
 import { type Context, count } from './context.ts';
-import { Converters } from './converters/converter-pool.ts';
+import { ConverterPool } from './converters/converter-pool.ts';
 import { Dialer, type Target } from './dial/dialer.ts';
 import type { Outbound } from './dial/outbound.ts';
 import { Router } from './dial/router.ts';
@@ -23,7 +23,7 @@ import { Resolver } from './dns/resolver.ts';
 import { Usage, type UsageStore } from './links/usage.ts';
 
 /** Lets the last resets leave before the devices go. */
-const FAREWELL_MS = 5;
+const RESET_FLUSH_MS = 5;
 
 export interface EngineOptions {
   readonly stack: Stack;
@@ -32,6 +32,7 @@ export interface EngineOptions {
   readonly usageStore: UsageStore;
   readonly settings: () => Settings;
   readonly date: () => number;
+  readonly fillRandom: (bytes: Uint8Array) => void;
 }
 
 export class Engine {
@@ -40,7 +41,7 @@ export class Engine {
   readonly resolver: Resolver;
   readonly router: Router;
   readonly direct: Direct;
-  readonly converters: Converters;
+  readonly converters: ConverterPool;
   readonly dialer: Dialer;
   readonly usage: Usage;
   readonly monitor: Monitor;
@@ -55,18 +56,18 @@ export class Engine {
   private workingLinks = '';
 
   constructor(options: EngineOptions) {
-    const { stack, network, log, settings, date } = options;
-    const context = { stack, network, log, settings, date, events: new Events(log, date), counters: {} };
+    const { stack, network, log, settings, date, fillRandom } = options;
+    const context = { stack, network, log, settings, date, fillRandom, events: new Events(log, date), counters: {} };
     const links = new Links(context, (link, name) => resolver.resolveOn(link, name, [6]));
     const nameServers = new NameServers(context, links, {
       doubt: (link, since) => converters.doubt(link, since),
-      isLate: (link) => converters.active?.reachOn(link.name)?.state === 'late',
+      isLate: (link) => converters.active?.reachabilityOn(link.name)?.state === 'late',
     });
     const resolver: Resolver = new Resolver(context, links, nameServers);
     const router = new Router(context, links, nameServers);
     const direct = new Direct(context, links);
     const portals = new Portals(context, links, direct, resolver);
-    const converters: Converters = new Converters(context, links, resolver, (link, converter) =>
+    const converters: ConverterPool = new ConverterPool(context, links, resolver, (link, converter) =>
       portals.suspect(link, converter),
     );
     const usage = new Usage(context, options.usageStore);
@@ -161,7 +162,7 @@ export class Engine {
     this.capture.close();
     this.converters.close();
     this.connections.reset(() => true);
-    await delay(stack, FAREWELL_MS);
+    await delay(stack, RESET_FLUSH_MS);
     stack.close();
     try {
       await Promise.all([this.usage.flush(), this.links.close()]);

@@ -9,7 +9,7 @@ import { agentClient } from '../../src/control/client.ts';
 import { resolvePaths } from '../../src/host/paths.ts';
 import { needs } from '../support/needs.ts';
 import { scratchDirectory } from '../support/scratch.ts';
-import { accessibilityFaults, launchBrowser, newPage, PATIENCE } from './support/browser.ts';
+import { accessibilityFaults, launchBrowser, newPage, WAIT_LIMIT } from './support/browser.ts';
 import { CELL, dialTestServer, startDownload, useFreePort, WIFI } from './support/traffic.ts';
 
 const CLI = 'dist/cli/main.js';
@@ -98,12 +98,12 @@ test('a bad rule is explained, a good one applies, and a report holds no secret'
   await page.getByLabel('Monthly cap of Cellular').fill('1.5 GB');
   await click('Save caps of Cellular');
   const cap = async () => (await agent('status')).links.find(({ name }) => name === CELL)!.usage.monthlyCap;
-  await expect.poll(cap, PATIENCE).toBe(1.5e9);
+  await expect.poll(cap, WAIT_LIMIT).toBe(1.5e9);
 
   await page.getByRole('radio', { name: 'Apps' }).click();
   await page.getByLabel('Password').fill('correct horse');
   await click('Save proxy');
-  await expect.poll(async () => (await agent('status')).proxy.needsPassword, PATIENCE).toBe(true);
+  await expect.poll(async () => (await agent('status')).proxy.needsPassword, WAIT_LIMIT).toBe(true);
 
   await go('Diagnostics');
   const [saved] = await Promise.all([page.waitForEvent('download'), click('Export')]);

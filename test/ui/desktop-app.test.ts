@@ -11,7 +11,7 @@ import type { DesktopApi, DesktopChannel } from '../../src/control/dashboard-des
 import { createCall, type Call } from '../../src/control/rpc.ts';
 import { needs } from '../support/needs.ts';
 import * as electron from './electron/stand-in.ts';
-import { launchBrowser, newPage, PATIENCE } from './support/browser.ts';
+import { launchBrowser, newPage, WAIT_LIMIT } from './support/browser.ts';
 import { CELL, startDownload, useFreePort, WIFI } from './support/traffic.ts';
 
 vi.mock('electron', () => import('./electron/stand-in.ts'));
@@ -29,14 +29,14 @@ const item = (label: string) => world.trays[0]!.items.find((entry) => entry.labe
 const startedAt = async () => (await agent('status')).startedAt;
 
 async function choose(label: string) {
-  await expect.poll(() => item(label)?.enabled, PATIENCE).toBe(true);
+  await expect.poll(() => item(label)?.enabled, WAIT_LIMIT).toBe(true);
   item(label)!.click();
 }
 
 async function expectIcon(state: Parameters<typeof drawTrayIcon>[0]) {
   const expected = drawTrayIcon(state, 'outlined', 4);
   const shown = () => (world.trays[0]!.image as Electron.NativeImage).toBitmap().equals(expected);
-  await expect.poll(shown, PATIENCE).toBe(true);
+  await expect.poll(shown, WAIT_LIMIT).toBe(true);
 }
 
 /** Puts a script ahead of the system's program of that name. */
@@ -54,7 +54,7 @@ beforeAll(async () => {
   process.argv = [process.execPath, '.', '--trial'];
   process.on('worker', (worker) => workers.push(worker));
   await import(resolve('dist/desktop/main.js'));
-  await vi.waitUntil(() => window()?.state === 'shown', PATIENCE);
+  await vi.waitUntil(() => window()?.state === 'shown', WAIT_LIMIT);
 
   // A sandboxed preload script can require nothing else.
   const require = (name: string) => (name === 'electron' ? electron : undefined);
@@ -62,12 +62,12 @@ beforeAll(async () => {
   channel = world.exposed.get('plait') as DesktopChannel;
   agent = createCall<AgentApi>(channel.agent);
   desktop = createCall<DesktopApi>(channel.desktop);
-  await vi.waitFor(startedAt, PATIENCE);
+  await vi.waitFor(startedAt, WAIT_LIMIT);
 });
 
 afterAll(async () => {
   app.quit();
-  await vi.waitUntil(() => world.exited, PATIENCE);
+  await vi.waitUntil(() => world.exited, WAIT_LIMIT);
   rmSync(home, { recursive: true, force: true });
 });
 
@@ -84,18 +84,18 @@ test('a tray click changes real traffic', async () => {
   await download.expectCarriedBy(CELL);
 
   await agent('emulate', { link: WIFI, cut: true });
-  await expect.poll(() => world.notifications.some(({ body }) => body?.includes(WIFI)), PATIENCE).toBe(true);
+  await expect.poll(() => world.notifications.some(({ body }) => body?.includes(WIFI)), WAIT_LIMIT).toBe(true);
   await agent('emulate', { link: WIFI, cut: false });
 });
 
 test('the tray picks the mode, pauses and copies the address', async () => {
   await choose('Failover');
-  await expect.poll(async () => (await agent('status')).mode, PATIENCE).toBe('failover');
+  await expect.poll(async () => (await agent('status')).mode, WAIT_LIMIT).toBe('failover');
   await choose('Pause');
   await expectIcon('paused');
   await choose('Resume');
   await choose('Copy proxy address');
-  await expect.poll(() => world.clipboard, PATIENCE).toBe((await agent('status')).proxy.address);
+  await expect.poll(() => world.clipboard, WAIT_LIMIT).toBe((await agent('status')).proxy.address);
 });
 
 test('traffic goes on after sleep', async () => {
@@ -128,15 +128,15 @@ test('closing the window leaves the agent running and the app reachable', async 
   const run = await startedAt();
   fakeProgram('dbus-send', 'echo "   boolean false"');
   emitCancellable(window(), 'close');
-  await expect.poll(() => window().state, PATIENCE).toBe('minimized');
+  await expect.poll(() => window().state, WAIT_LIMIT).toBe('minimized');
   app.emit('second-instance', {}, ['plait-desktop']);
-  await expect.poll(() => window().state, PATIENCE).toBe('shown');
+  await expect.poll(() => window().state, WAIT_LIMIT).toBe('shown');
 
   fakeProgram('dbus-send', 'echo "   boolean true"');
   emitCancellable(window(), 'close');
-  await expect.poll(() => window().state, PATIENCE).toBe('destroyed');
+  await expect.poll(() => window().state, WAIT_LIMIT).toBe('destroyed');
   await choose('Open Plait');
-  await expect.poll(() => window().state, PATIENCE).toBe('shown');
+  await expect.poll(() => window().state, WAIT_LIMIT).toBe('shown');
   expect(await startedAt()).toBe(run);
 });
 
@@ -185,7 +185,7 @@ describe('with the page behind the preload script', () => {
 test('an agent that dies is started again', async () => {
   const run = await startedAt();
   await workers.at(-1)!.terminate();
-  await expect.poll(startedAt, PATIENCE).toBeGreaterThan(run);
+  await expect.poll(startedAt, WAIT_LIMIT).toBeGreaterThan(run);
   const download = await startDownload(agent);
   onTestFinished(download.stop);
   await download.advance();
@@ -194,15 +194,15 @@ test('an agent that dies is started again', async () => {
 test('an agent that cannot start says why, and starts once its file is mended', async () => {
   writeFileSync(join(home, 'agent.json'), '{ "mode": "fast" }');
   await desktop('setTrial', { trial: true });
-  await expect.poll(() => agent('status').catch(String), PATIENCE).toMatch(/agent\.json:1:11: mode/);
+  await expect.poll(() => agent('status').catch(String), WAIT_LIMIT).toMatch(/agent\.json:1:11: mode/);
   await expectIcon('offline');
   useFreePort(home);
-  await expect.poll(startedAt, PATIENCE).toBeGreaterThan(0);
+  await expect.poll(startedAt, WAIT_LIMIT).toBeGreaterThan(0);
 });
 
 test('quitting stops the agent first', async () => {
   await choose('Quit');
-  await expect.poll(() => world.exited, PATIENCE).toBe(true);
+  await expect.poll(() => world.exited, WAIT_LIMIT).toBe(true);
   expect(workers.filter(({ threadId }) => threadId >= 0)).toEqual([]);
   expect(existsSync(join(home, 'run', 'agent.sock'))).toBe(false);
 });

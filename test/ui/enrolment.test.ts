@@ -7,7 +7,7 @@ import { pipeline } from 'node:stream';
 import { expect, onTestFinished, test } from 'vitest';
 import { CONVERTER, type Lab, withLab } from '../lab/harness/index.ts';
 import { needs } from '../support/needs.ts';
-import { launchBrowser, newPage, PATIENCE } from './support/browser.ts';
+import { launchBrowser, newPage, WAIT_LIMIT } from './support/browser.ts';
 
 needs('lab', 'chromium');
 
@@ -68,6 +68,6 @@ test('the user previews an invitation, joins, sees the locks, and leaves', () =>
     await click('Leave…');
     await click('Leave');
     await page.getByRole('button', { name: 'Use an invitation' }).waitFor();
-    await expect.poll(deviceStates, PATIENCE).toEqual(['left']);
+    await expect.poll(deviceStates, WAIT_LIMIT).toEqual(['left']);
     expect(await lab.status()).toMatchObject({ mode: 'bond', locked: [] });
   }));

@@ -8,7 +8,7 @@ import { startDashboard } from '../../src/control/dashboard.ts';
 import { createDispatch } from '../../src/control/rpc.ts';
 import type { Status } from '../../src/control/status.ts';
 import { needs } from '../support/needs.ts';
-import { accessibilityFaults, launchBrowser, newPage, PATIENCE } from './support/browser.ts';
+import { accessibilityFaults, launchBrowser, newPage, WAIT_LIMIT } from './support/browser.ts';
 import { NOW, SAMPLE_EVENTS, sampleCellular, sampleConnection, sampleLink, sampleStatus } from './support/samples.ts';
 
 const ready = needs('chromium');
@@ -232,7 +232,7 @@ test('a hidden page asks nothing, and a page whose agent has gone says what to d
   await page.clock.runFor(60_000);
   expect(await page.evaluate('asked')).toBe(0);
   await page.evaluate(`delete document.hidden; document.dispatchEvent(new Event('visibilitychange'))`);
-  await expect.poll(() => page.evaluate('asked'), PATIENCE).toBeGreaterThan(0);
+  await expect.poll(() => page.evaluate('asked'), WAIT_LIMIT).toBeGreaterThan(0);
 
   dashboard.close();
   await see(page, 'then run "plait ui"');

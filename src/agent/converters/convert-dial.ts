@@ -6,14 +6,14 @@ import { type Endpoint, familyOf } from '../../packet/address.ts';
 import { DialError } from '../../socks/api.ts';
 import type { Path } from '../../tcp/link.ts';
 import { type Context, count } from '../context.ts';
-import type { Converter } from './remote-converter.ts';
+import type { RemoteConverter } from './remote-converter.ts';
 import { exchange, type ExchangeOutcome, type Paths } from './exchange.ts';
 import { ConverterUnavailable, unreachable } from '../dial/failures.ts';
 import { CANCELLED } from '../race.ts';
-import type { Reach } from './reachability.ts';
+import type { Reachability } from './reachability.ts';
 import type { Uplink } from '../links/uplink.ts';
 import { type Approach, sameApproach, UDP } from './dial-modes.ts';
-import { Witness } from './middlebox-observer.ts';
+import { MiddleboxObserver } from './middlebox-observer.ts';
 
 /** A little over the time that a converter gives a server. */
 const DIAL_LIMIT_MS = 35_000;
@@ -35,14 +35,18 @@ export interface ConvertDialOptions {
 }
 
 interface Attempt {
-  readonly reach: Reach;
+  readonly reachability: Reachability;
   readonly approach: Approach;
   /** Undefined once it has ended. */
   cancel?: () => void;
 }
 
 /** Rejects with `ConverterUnavailable`, or with a `DialError` if the fault is the server's. */
-export function dialConverter(context: Context, converter: Converter, options: ConvertDialOptions): Promise<Converted> {
+export function dialConverter(
+  context: Context,
+  converter: RemoteConverter,
+  options: ConvertDialOptions,
+): Promise<Converted> {
   if (options.signal.aborted) return Promise.reject(CANCELLED);
   return new Promise((resolve, reject) => new ConvertDial(context, converter, options, resolve, reject).start());
 }
@@ -56,7 +60,7 @@ class ConvertDial {
 
   constructor(
     private readonly context: Context,
-    private readonly converter: Converter,
+    private readonly converter: RemoteConverter,
     private readonly options: ConvertDialOptions,
     private readonly resolve: (converted: Converted) => void,
     private readonly reject: (error: DialError) => void,
@@ -66,7 +70,7 @@ class ConvertDial {
     const { stack } = this.context;
     this.options.signal.addEventListener('abort', this.onAbort);
     this.converter.watchers.add(this.advance);
-    const overdueMs = Math.max(MIN_OVERDUE_MS, 2 * (this.converter.reaches[0]?.patienceMs ?? 0));
+    const overdueMs = Math.max(MIN_OVERDUE_MS, 2 * (this.converter.reachabilities[0]?.answerTimeoutMs ?? 0));
     this.cancelTimer = stack.schedule(overdueMs, () => {
       this.cancelTimer = stack.schedule(DIAL_LIMIT_MS - overdueMs, () => this.fail(new DialError('timeout')));
       this.overdue = true;
@@ -83,34 +87,36 @@ class ConvertDial {
     const { converter } = this;
     if (!converter.watchers.has(this.advance)) return;
     const { only } = this.options;
-    const viable = converter.reaches.filter((reach) => reach.viable && (!only || only.includes(reach.link)));
+    const viable = converter.reachabilities.filter(
+      (reachability) => reachability.viable && (!only || only.includes(reachability.link)),
+    );
     let covered = false;
     let hopeful = false;
-    for (const reach of viable.sort((a, b) => doubtOf(a) - doubtOf(b))) {
-      if (covered && !(this.overdue && reach.link.role === 'active' && doubtOf(reach) === 0)) continue;
-      const approach = reach.approach!;
+    for (const reachability of viable.sort((a, b) => doubtOf(a) - doubtOf(b))) {
+      if (covered && !(this.overdue && reachability.link.role === 'active' && doubtOf(reachability) === 0)) continue;
+      const approach = reachability.approach!;
       const known = this.attempts.find(
-        (attempt) => attempt.reach === reach && sameApproach(attempt.approach, approach),
+        (attempt) => attempt.reachability === reachability && sameApproach(attempt.approach, approach),
       );
-      const attempt = known ?? (converter.client.backOffMs === 0 ? this.launch({ reach, approach }) : undefined);
+      const attempt = known ?? (converter.client.backOffMs === 0 ? this.launch({ reachability, approach }) : undefined);
       const running = attempt?.cancel !== undefined;
-      covered ||= running && reach.state !== 'late';
-      hopeful ||= running || reach.surveying;
+      covered ||= running && reachability.state !== 'late';
+      hopeful ||= running || reachability.probing;
     }
     if (!hopeful) this.giveUp(converter.problem ?? `${converter.name} did not take the connection.`);
   };
 
   private launch(attempt: Attempt): Attempt {
     const { context, converter } = this;
-    const { reach } = attempt;
+    const { reachability } = attempt;
     const { destination, only, node } = this.options;
     if (!this.attempts.includes(attempt) && this.attempts.push(attempt) > 1) count(context, 'dialsRaced');
     const family = familyOf(attempt.approach.endpoint.address);
-    const own = attempt.approach.way === UDP ? undefined : node?.[family];
+    const own = attempt.approach.mode === UDP ? undefined : node?.[family];
     const approach = own ? { ...attempt.approach, endpoint: own } : attempt.approach;
     const startedAt = context.stack.now();
     // Silence may be a slow server's or a dead link's. A probe tells which.
-    const cancelDoubt = context.stack.schedule(reach.patienceMs, () => reach.doubt(startedAt));
+    const cancelDoubt = context.stack.schedule(reachability.answerTimeoutMs, () => reachability.doubt(startedAt));
     const paths = converter.pathsFor(approach);
     const confined = only && confine(approach, paths, only);
     const other = converter.endpoints.find(({ address }) => familyOf(address) !== family);
@@ -121,7 +127,7 @@ class ConvertDial {
       approach: confined?.approach ?? approach,
       paths: confined?.paths ?? paths,
       alternatives: own || !other ? undefined : [other],
-      observe: (stream: Stream) => new Witness(context.stack, converter.reachOn, stream),
+      observe: (stream: Stream) => new MiddleboxObserver(context.stack, converter.reachabilityOn, stream),
     };
     const cancelExchange = exchange(context, request, (outcome, stream) => {
       cancelDoubt();
@@ -137,20 +143,20 @@ class ConvertDial {
 
   private onOutcome(attempt: Attempt, outcome: ExchangeOutcome, stream: Stream, tookMs: number): void {
     const { converter, context } = this;
-    const { reach, approach } = attempt;
+    const { reachability, approach } = attempt;
     switch (outcome.kind) {
       case 'connected':
         this.finish();
         converter.noteLacking([]);
-        reach.heard(tookMs);
-        if (approach.way.transport === 'tun' && stream.protocol === 'tcp') reach.check(true);
+        reachability.heard(tookMs);
+        if (approach.mode.transport === 'tun' && stream.protocol === 'tcp') reachability.check(true);
         return this.resolve({ stream, serverMultipath: outcome.serverMultipath });
       case 'serverRefused':
         this.fail(new DialError('refused'));
-        return reach.heard(tookMs);
+        return reachability.heard(tookMs);
       case 'serverUnreachable':
         this.fail(unreachable(familyOf(this.options.destination.address), outcome.code));
-        return reach.heard(tookMs);
+        return reachability.heard(tookMs);
       case 'retry':
         if (this.retries++ < MAX_RETRIES) return void this.launch(attempt);
         return this.giveUp(`${converter.name} keeps asking for another request.`);
@@ -166,14 +172,14 @@ class ConvertDial {
         count(context, 'extensionsLacking');
         return this.giveUp(converter.noteLacking(outcome.extensions)!);
       case 'synDataRemoved':
-        reach.report('synDataRemoved');
+        reachability.report('synDataRemoved');
         return this.advance();
       case 'meddled':
       case 'info':
-        reach.report('replyChanged');
+        reachability.report('replyChanged');
         return this.advance();
       case 'failed':
-        reach.check();
+        reachability.check();
         return this.advance();
     }
   }
@@ -187,7 +193,7 @@ class ConvertDial {
       return void this.launch(attempt);
     }
     // The refusal may be of this destination or of this laptop. A probe tells which.
-    attempt.reach.doubt(this.context.stack.now() - 1_000);
+    attempt.reachability.doubt(this.context.stack.now() - 1_000);
     this.giveUp(`${converter.name} does not allow this connection.`);
   }
 
@@ -222,6 +228,6 @@ function confine(approach: Approach, paths: Paths, links: readonly Uplink[]): { 
   };
 }
 
-function doubtOf({ state, link }: Reach): number {
+function doubtOf({ state, link }: Reachability): number {
   return link.healthy ? Number(state === 'late') : 2;
 }

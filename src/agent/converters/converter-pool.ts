@@ -2,8 +2,8 @@
 import { DEFAULT_CONVERTER_PORT } from '../../config/settings.ts';
 import { canonicalAddress, type Endpoint, formatEndpoint } from '../../packet/address.ts';
 import type { ServiceRecord } from '../../host/dns/message.ts';
-import type { Context } from '../context.ts';
-import { Converter, type Credentials } from './remote-converter.ts';
+import { type Context, randomFraction } from '../context.ts';
+import { RemoteConverter, type Credentials } from './remote-converter.ts';
 import type { Links } from '../links/links.ts';
 import type { Resolver } from '../dns/resolver.ts';
 import type { Uplink } from '../links/uplink.ts';
@@ -35,8 +35,8 @@ export interface Enrolled {
   readonly credentials: Credentials;
 }
 
-export class Converters {
-  all: readonly Converter[] = [];
+export class ConverterPool {
+  all: readonly RemoteConverter[] = [];
   /** Called after the list has changed. */
   onChange: () => void = () => {};
   private sources: readonly Source[] = [];
@@ -48,7 +48,7 @@ export class Converters {
     private readonly context: Context,
     private readonly links: Links,
     private readonly resolver: Resolver,
-    private readonly onUnreachable: (link: Uplink, converter: Converter) => void,
+    private readonly onUnreachable: (link: Uplink, converter: RemoteConverter) => void,
   ) {}
 
   get configured(): boolean {
@@ -56,7 +56,7 @@ export class Converters {
   }
 
   /** Where new connections go. */
-  get active(): Converter | undefined {
+  get active(): RemoteConverter | undefined {
     return this.all.find((converter) => converter.available);
   }
 
@@ -106,9 +106,9 @@ export class Converters {
   /** Something went unanswered on the link. False if there is no converter to test it against. */
   doubt(link: Uplink, since: number): boolean {
     this.refresh();
-    const reach = this.active?.reachOn(link.name);
-    reach?.doubt(since);
-    return reach !== undefined;
+    const reachability = this.active?.reachabilityOn(link.name);
+    reachability?.doubt(since);
+    return reachability !== undefined;
   }
 
   onLinksChanged(): void {
@@ -138,7 +138,8 @@ export class Converters {
 
   private async resolve({ name, hosts, service }: Source): Promise<Entry[]> {
     if (service === undefined) return [{ name, endpoints: await this.endpointsOf(hosts) }];
-    const records = orderServices(await this.resolver.services(service).catch(() => []), Math.random);
+    const found = await this.resolver.services(service).catch(() => []);
+    const records = orderServices(found, () => randomFraction(this.context));
     // Those in use keep their place, so that each look-up does not move traffic among equals.
     const place = (host: Endpoint): number => this.all.findIndex((known) => known.name === formatEndpoint(host)) >>> 0;
     const targets = records
@@ -161,13 +162,13 @@ export class Converters {
 
   private rebuild(): void {
     if (this.closed) return;
-    const next: Converter[] = [];
+    const next: RemoteConverter[] = [];
     for (const { entries = [], enrolled } of this.sources) {
       for (const { name, endpoints } of entries) {
         if (next.some((converter) => converter.name === name)) continue;
         const converter =
           this.all.find((known) => known.name === name) ??
-          new Converter(this.context, this.links, name, this.onUnreachable);
+          new RemoteConverter(this.context, this.links, name, this.onUnreachable);
         converter.credentials = enrolled ? this.enrolled?.credentials : undefined;
         converter.setEndpoints(endpoints);
         next.push(converter);

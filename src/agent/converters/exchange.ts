@@ -1,5 +1,4 @@
 // One connection to a converter, from its SYN to the reply. Probes and dials all go through here.
-import { randomInt } from 'node:crypto';
 import type { ConvertClient, ConvertOutcome } from '../../convert/client.ts';
 import { offerExtensions } from '../../convert/extensions.ts';
 import { KEY_LENGTH } from '../../mptcp/handshake/keys.ts';
@@ -41,16 +40,16 @@ export function exchange(
   onOutcome: (outcome: ExchangeOutcome, stream: Stream) => void,
 ): () => void {
   const { client, approach, destination, secret } = options;
-  const { way, path } = approach;
+  const { mode, path } = approach;
   const { extensions, sleepSeconds } = context.settings();
   const knownAsPlait = client.isPlait || secret !== undefined;
   // Extensions start with the handshake, so they need MPTCP and a request in the SYN.
-  const mayExtend = knownAsPlait && destination !== undefined && way.synData && way.transport !== 'tcp';
-  // Unlike `randomFill`, `randomInt` draws from a cache.
-  const key = new Uint8Array(KEY_LENGTH).map(() => randomInt(256));
+  const mayExtend = knownAsPlait && destination !== undefined && mode.synData && mode.transport !== 'tcp';
+  const key = new Uint8Array(KEY_LENGTH);
+  context.fillRandom(key);
   const offer = offerExtensions(extensions, mayExtend, { secret, key, inactivitySeconds: sleepSeconds });
   const request = client.prepare({ destination, extensions: offer.tlvs }, path.address);
-  const opening = { synData: way.synData ? request.bytes : undefined, extensions: offer.terms };
+  const opening = { synData: mode.synData ? request.bytes : undefined, extensions: offer.terms };
   const waiter = new Waiter();
   const stream = connect(context, options, opening, waiter);
   waiter.observer = options.observe?.(stream);
@@ -76,7 +75,7 @@ export function exchange(
     cancel();
     onOutcome({ kind: 'synDataRemoved' }, stream);
   };
-  if (!way.synData) stream.write(request.bytes);
+  if (!mode.synData) stream.write(request.bytes);
   request.readReply(stream, (outcome) => {
     if (finished) return;
     finish();
@@ -85,7 +84,7 @@ export function exchange(
   return cancel;
 }
 
-/** Keeps one kind of news for the exchange, while that lasts, and passes the rest on. */
+/** Tells the exchange if its SYN's data was removed, and passes all other events to the connection's observer. */
 class Waiter implements PathObserver {
   onSynDataRemoved: (() => void) | undefined;
   observer: PathObserver | undefined;
@@ -104,7 +103,7 @@ class Waiter implements PathObserver {
   }
 }
 
-/** The stream keeps these options for its whole life, so they are made where they cannot reach the dial's state. */
+/** A function of its own, so that the closures that the stream keeps do not hold the dial's state in memory. */
 function connect(
   context: Context,
   { approach, paths, alternatives }: ExchangeOptions,
@@ -119,7 +118,7 @@ function connect(
     remote: approach.endpoint,
     paths: (): readonly Path[] => paths(stream),
     alternatives,
-    multipath: approach.way.transport !== 'tcp' && (1 as const),
+    multipath: approach.mode.transport !== 'tcp' && (1 as const),
     keepSyn: true,
     observer,
     ...connectionOptions(context),
@@ -130,7 +129,7 @@ function connect(
   return stream;
 }
 
-/** A handshake that is under way is let finish first: Linux counts one that is reset midway as a fallback. */
+/** Lets a handshake finish before the reset, because Linux counts one that is reset midway as a fallback. */
 function abandon(clock: Clock, stream: Stream): void {
   const abort = (): void => stream.abort();
   if (stream.state !== 'connecting') {

@@ -1,40 +1,40 @@
-// Passes what one connection learns on to all, once it is more than an accident.
+// Reports the stalls and middlebox interference that one connection meets to its link's reachability record.
 import type { Interference, PathObserver, Stream } from '../../mptcp/stream.ts';
 import type { Path } from '../../tcp/link.ts';
 import type { Clock } from '../context.ts';
-import type { Reach } from './reachability.ts';
+import type { Reachability } from './reachability.ts';
 
 /** Longer than a connection takes to end, once its peer has let go of it. */
 const LIFE_SIGN_AFTER_MS = 500;
 
-export class Witness implements PathObserver {
+export class MiddleboxObserver implements PathObserver {
   private seen: string[] | undefined;
 
   constructor(
     private readonly clock: Clock,
-    private readonly reachOn: (link: string) => Reach | undefined,
+    private readonly reachabilityOn: (link: string) => Reachability | undefined,
     private readonly stream: Stream,
   ) {}
 
   onStall(path: Path): void {
-    const reach = this.reachOn(path.link.name);
-    reach?.doubt(this.clock.now() - reach.patienceMs);
+    const reachability = this.reachabilityOn(path.link.name);
+    reachability?.doubt(this.clock.now() - reachability.answerTimeoutMs);
   }
 
   onInterference(cause: Interference, path: Path): void {
     const certain = cause === 'mtuBlackHole' || this.stream.protocol === 'tcp' || this.seenBefore(cause, path);
-    if (certain) this.nativeReach(path)?.report(cause);
-    else this.nativeReach(path)?.sight(cause);
+    if (certain) this.nativeReachability(path)?.report(cause);
+    else this.nativeReachability(path)?.suspect(cause);
   }
 
   onJoin(path: Path, joined: boolean): void {
-    if (joined) this.nativeReach(path)?.noteJoin();
-    else ifAlive(this.clock, this.stream, () => this.nativeReach(path)?.sight('joinsRefused'));
+    if (joined) this.nativeReachability(path)?.noteJoin();
+    else ifAlive(this.clock, this.stream, () => this.nativeReachability(path)?.suspect('joinsRefused'));
   }
 
-  private nativeReach(path: Path): Reach | undefined {
-    const reach = this.reachOn(path.link.name);
-    return reach?.link.native.includes(path) ? reach : undefined;
+  private nativeReachability(path: Path): Reachability | undefined {
+    const reachability = this.reachabilityOn(path.link.name);
+    return reachability?.link.native.includes(path) ? reachability : undefined;
   }
 
   private seenBefore(cause: Interference, path: Path): boolean {

@@ -1,48 +1,48 @@
-// What is known of one converter from one link on one network: whether it answers, and by which way.
+// What is known of one converter from one link on one network: whether it answers, and in which dial mode.
 import type { ConvertClient } from '../../convert/client.ts';
 import type { Endpoint } from '../../packet/address.ts';
 import { type Context, count } from '../context.ts';
-import { Survey, type SurveyResult } from './probe-round.ts';
+import { ProbeRound, type ProbeResult } from './probe-round.ts';
 import type { Uplink } from '../links/uplink.ts';
 import { type Approach, describeObstacles, NATIVE, type Obstacle, obstacleCounter, OBSTACLES } from './dial-modes.ts';
-import { UDP, type Way, WAYS } from './dial-modes.ts';
+import { UDP, type DialMode, DIAL_MODES } from './dial-modes.ts';
 
 const GUESSED_RTT_MS = 140;
 const JITTER_MS = 40;
 const SYN_REPEAT_MS = 1_000;
-const SURVEY_LIMIT_MS = SYN_REPEAT_MS + 200;
-/** While nothing answers, only one survey in this many tries every way, and it waits longer. */
-const FULL_SURVEY_EVERY = 4;
-/** How soon a better way is tried again. Each failure doubles the wait. */
+const ROUND_LIMIT_MS = SYN_REPEAT_MS + 200;
+/** While nothing answers, only one probe round in this many tries every mode, and it waits longer. */
+const FULL_ROUND_EVERY = 4;
+/** How soon a better mode is tried again. Each failure doubles the wait. */
 const FIRST_UPGRADE_MS = 5_000;
 const LAST_UPGRADE_MS = 300_000;
-/** How long an obstacle that probes cannot see bars its ways. Each time it is met again doubles that. */
+/** How long an obstacle that probes cannot see bars its modes. Each time it is met again doubles that. */
 const FIRST_BAR_MS = 30_000;
 const LAST_BAR_MS = 1_800_000;
 const FIRST_RETRY_MS = 500;
-/** A bad verdict that nobody asked to have renewed for this long says little of now. */
+/** A failure whose retry is overdue by this much, because the agent was idle, is forgotten. */
 const STALE_VERDICT_MS = 5_000;
-const SIGHTINGS_TO_BELIEVE = 3;
-const SIGHTINGS_WITHIN_MS = 120_000;
-/** A network that refuses joins refuses all. So soon after one has passed, a failure is likelier an overload or an outage. */
-const JOIN_VOUCHES_MS = 30_000;
+const SUSPICIONS_TO_BELIEVE = 3;
+const SUSPICIONS_WITHIN_MS = 120_000;
+/** A middlebox refuses every join, so a failure this soon after a success is put down to overload or an outage. */
+const RECENT_JOIN_MS = 30_000;
 const MAX_ENDPOINTS_PROBED = 4;
 
 /**
  * - `late`: a probe is overdue, so other links should be tried.
  * - `denied`: the converter answers, but will not serve us from here.
  */
-export type ReachState = 'unknown' | 'working' | 'late' | 'denied' | 'unreachable';
+export type ReachabilityState = 'unknown' | 'working' | 'late' | 'denied' | 'unreachable';
 
-export interface ReachOwner {
+export interface ReachabilityOwner {
   readonly client: ConvertClient;
   readonly endpoints: readonly Endpoint[];
   mayDial(endpoint: Endpoint): boolean;
-  onReachChange(reach: Reach, wayChanged: boolean): void;
+  onReachabilityChange(reachability: Reachability, modeChanged: boolean): void;
 }
 
-export class Reach {
-  state: ReachState = 'unknown';
+export class Reachability {
+  state: ReachabilityState = 'unknown';
   /** When the converter stopped answering here, and when it last began to again. */
   lostAt = -Infinity;
   recoveredAt = -Infinity;
@@ -51,14 +51,14 @@ export class Reach {
   rttMs: number | undefined;
   refused = false;
   udpFailed = false;
-  private way: Way | undefined;
+  private mode: DialMode | undefined;
   private endpoint: Endpoint | undefined;
   private found: readonly Obstacle[] = [];
   private readonly met = new Map<Obstacle, { until: number; holdMs: number }>();
-  private survey: Survey | undefined;
+  private round: ProbeRound | undefined;
   private epoch = -1;
   private failures = 0;
-  private sightings = { count: 0, firstAt: -Infinity };
+  private suspicions = { count: 0, firstAt: -Infinity };
   private joinedAt = -Infinity;
   private retryAt = 0;
   private upgradeAt = 0;
@@ -66,14 +66,14 @@ export class Reach {
 
   constructor(
     private readonly context: Context,
-    private readonly owner: ReachOwner,
+    private readonly owner: ReachabilityOwner,
     readonly link: Uplink,
   ) {}
 
   /** How to dial now. Undefined if the link has no permitted path to any of the converter's addresses. */
   get approach(): Approach | undefined {
-    const { way, endpoint } = this;
-    return (way && endpoint && this.approachBy(way, endpoint)) ?? this.approaches()[0];
+    const { mode, endpoint } = this;
+    return (mode && endpoint && this.approachBy(mode, endpoint)) ?? this.approaches()[0];
   }
 
   get viable(): boolean {
@@ -85,13 +85,13 @@ export class Reach {
     return this.state === 'working' && this.epoch === this.link.epoch;
   }
 
-  get surveying(): boolean {
-    return this.survey !== undefined;
+  get probing(): boolean {
+    return this.round !== undefined;
   }
 
   /** How long an answer may take before the link is doubted. */
-  get patienceMs(): number {
-    const roundTrips = this.way?.synData === false ? 2.5 : 1.5;
+  get answerTimeoutMs(): number {
+    const roundTrips = this.mode?.synData === false ? 2.5 : 1.5;
     return roundTrips * (this.rttMs ?? GUESSED_RTT_MS) + JITTER_MS;
   }
 
@@ -104,22 +104,23 @@ export class Reach {
   get explanation(): string | undefined {
     const { obstacles } = this;
     if (obstacles.length === 0) return undefined;
-    return describeObstacles(this.link.name, obstacles, this.viable ? this.approach?.way : undefined);
+    return describeObstacles(this.link.name, obstacles, this.viable ? this.approach?.mode : undefined);
   }
 
-  /** Whether connections have met something here that rules the way out. */
-  bars(way: Way): boolean {
+  /** Whether connections have met something here that rules the mode out. */
+  bars(mode: DialMode): boolean {
     for (const [obstacle, { until }] of this.met) {
-      if (until > this.context.stack.now() && (OBSTACLES[obstacle].bars as readonly Way[]).includes(way)) return true;
+      if (until > this.context.stack.now() && (OBSTACLES[obstacle].bars as readonly DialMode[]).includes(mode))
+        return true;
     }
     return false;
   }
 
-  /** Probes if it is time to. Nothing else makes time pass here, so an idle agent sends nothing. */
+  /** Probes if that is due. No timer calls this, so an idle agent sends nothing. */
   refresh(): void {
     const now = this.context.stack.now();
     if (this.epoch !== this.link.epoch) this.forgetHealth();
-    if (this.survey) return;
+    if (this.round) return;
     if (this.state === 'denied' || this.state === 'unreachable') {
       if (now > this.retryAt + STALE_VERDICT_MS) this.state = 'unknown';
       if (now >= this.retryAt) this.check();
@@ -132,18 +133,18 @@ export class Reach {
     if (this.heardAt <= since && this.state !== 'unreachable') this.check();
   }
 
-  check(everyWay = false): void {
+  check(everyMode = false): void {
     const { approach } = this;
-    if (this.survey || !approach || this.link.role === 'unused' || this.owner.client.backOffMs > 0) return;
-    const full = this.failures % FULL_SURVEY_EVERY === 0;
+    if (this.round || !approach || this.link.role === 'unused' || this.owner.client.backOffMs > 0) return;
+    const full = this.failures % FULL_ROUND_EVERY === 0;
     this.checkedAt = this.context.stack.now();
-    this.survey = new Survey(this.context, {
+    this.round = new ProbeRound(this.context, {
       link: this.link,
       client: this.owner.client,
-      first: everyWay ? this.approaches() : [approach],
-      rest: full && !everyWay ? this.approaches() : [],
-      patienceMs: this.patienceMs,
-      limitMs: Math.max(SURVEY_LIMIT_MS * (full && this.failures > 0 ? 3 : 1), 2 * this.patienceMs),
+      first: everyMode ? this.approaches() : [approach],
+      rest: full && !everyMode ? this.approaches() : [],
+      answerTimeoutMs: this.answerTimeoutMs,
+      limitMs: Math.max(ROUND_LIMIT_MS * (full && this.failures > 0 ? 3 : 1), 2 * this.answerTimeoutMs),
       onLate: () => {
         if (this.state === 'working' || this.state === 'unknown') this.setState('late');
       },
@@ -151,7 +152,7 @@ export class Reach {
     });
   }
 
-  /** The converter has answered a connection here. That took a round trip and the server's time, so it bounds ours. */
+  /** The converter has answered a connection here. `tookMs` includes the server's time, so it bounds the RTT. */
   heard(tookMs: number): void {
     this.rttMs = Math.min(this.rttMs ?? Infinity, tookMs);
     this.heardAt = this.context.stack.now();
@@ -163,40 +164,40 @@ export class Reach {
   report(obstacle: Obstacle): void {
     const now = this.context.stack.now();
     const last = this.met.get(obstacle);
-    const bars: readonly Way[] = OBSTACLES[obstacle].bars;
-    const way = this.approach?.way;
-    if (!way || (last && last.until > now) || (bars.length > 0 && !bars.includes(way))) return;
+    const bars: readonly DialMode[] = OBSTACLES[obstacle].bars;
+    const mode = this.approach?.mode;
+    if (!mode || (last && last.until > now) || (bars.length > 0 && !bars.includes(mode))) return;
     const again = last && now < last.until + LAST_BAR_MS;
     const holdMs = again ? Math.min(2 * last.holdMs, LAST_BAR_MS) : FIRST_BAR_MS;
     this.met.set(obstacle, { until: now + holdMs, holdMs });
     this.upgradeAt = now + holdMs;
-    this.sightings.firstAt = -Infinity;
+    this.suspicions.firstAt = -Infinity;
     this.announce([obstacle]);
     if (bars.length === 0) return;
     this.stop();
     this.check(true);
-    this.owner.onReachChange(this, true);
+    this.owner.onReachabilityChange(this, true);
   }
 
   /** A connection may have met an obstacle. Losses and outages can look the same, so it takes a few in a row. */
-  sight(obstacle: Obstacle): void {
+  suspect(obstacle: Obstacle): void {
     const now = this.context.stack.now();
-    if (this.state !== 'working' || now > this.sightings.firstAt + SIGHTINGS_WITHIN_MS) {
-      this.sightings = { count: 0, firstAt: now };
+    if (this.state !== 'working' || now > this.suspicions.firstAt + SUSPICIONS_WITHIN_MS) {
+      this.suspicions = { count: 0, firstAt: now };
     }
     // With no UDP to turn to, native MPTCP without joins is still the best there is.
     const futile = this.udpFailed || this.link.udp.length === 0;
-    if (obstacle === 'joinsRefused' && (futile || now < this.joinedAt + JOIN_VOUCHES_MS)) return;
-    if (++this.sightings.count >= SIGHTINGS_TO_BELIEVE) this.report(obstacle);
+    if (obstacle === 'joinsRefused' && (futile || now < this.joinedAt + RECENT_JOIN_MS)) return;
+    if (++this.suspicions.count >= SUSPICIONS_TO_BELIEVE) this.report(obstacle);
   }
 
   /** A native subflow has joined, which no network that meddles with MPTCP would have let it. */
   noteJoin(): void {
     this.heardAt = this.joinedAt = this.context.stack.now();
-    this.sightings.firstAt = -Infinity;
+    this.suspicions.firstAt = -Infinity;
   }
 
-  /** Keeps the way that worked on this network, but not the belief that it works now. */
+  /** Keeps the mode that worked on this network, but not the belief that it works now. */
   forgetHealth(): void {
     this.stop();
     this.epoch = this.link.epoch;
@@ -206,46 +207,46 @@ export class Reach {
   }
 
   stop(): void {
-    this.survey?.cancel();
-    this.survey = undefined;
+    this.round?.cancel();
+    this.round = undefined;
     if (this.state === 'late') this.state = 'unknown';
   }
 
   private couldDoBetter(): boolean {
-    const way = this.approach?.way;
-    return way !== NATIVE && way !== this.approaches()[0]?.way;
+    const mode = this.approach?.mode;
+    return mode !== NATIVE && mode !== this.approaches()[0]?.mode;
   }
 
   /** Best first. */
   private approaches(): Approach[] {
     const all = this.owner.endpoints;
     // Each failure moves on through a long list, so that every address gets its turn.
-    const start = Math.floor(this.failures / FULL_SURVEY_EVERY) * MAX_ENDPOINTS_PROBED;
+    const start = Math.floor(this.failures / FULL_ROUND_EVERY) * MAX_ENDPOINTS_PROBED;
     const endpoints = all.slice(0, MAX_ENDPOINTS_PROBED).map((_, index) => all[(start + index) % all.length]!);
-    return WAYS.flatMap((way) => endpoints.flatMap((endpoint) => this.approachBy(way, endpoint) ?? []));
+    return DIAL_MODES.flatMap((mode) => endpoints.flatMap((endpoint) => this.approachBy(mode, endpoint) ?? []));
   }
 
-  private approachBy(way: Way, endpoint: Endpoint): Approach | undefined {
+  private approachBy(mode: DialMode, endpoint: Endpoint): Approach | undefined {
     const { link } = this;
-    if (this.bars(way)) return undefined;
-    const path = link.pathTo(endpoint.address, way === UDP ? link.udp : link.native);
-    return path && this.owner.mayDial(endpoint) ? { way, path, endpoint } : undefined;
+    if (this.bars(mode)) return undefined;
+    const path = link.pathTo(endpoint.address, mode === UDP ? link.udp : link.native);
+    return path && this.owner.mayDial(endpoint) ? { mode, path, endpoint } : undefined;
   }
 
-  private adopt({ best, obstacles, tried, refused }: SurveyResult): void {
+  private adopt({ best, obstacles, tried, refused }: ProbeResult): void {
     const now = this.context.stack.now();
-    const formerWay = this.approach?.way;
+    const formerMode = this.approach?.mode;
     const known = this.obstacles;
-    this.survey = undefined;
+    this.round = undefined;
     this.refused = refused && !best;
     if (best) {
-      ({ way: this.way, endpoint: this.endpoint } = best.approach);
+      ({ mode: this.mode, endpoint: this.endpoint } = best.approach);
       this.noteRoundTrip(best.rttMs);
       this.heardAt = now;
-      if (tried.has(UDP) && this.way.rank >= UDP.rank) this.udpFailed = this.way !== UDP;
+      if (tried.has(UDP) && this.mode.rank >= UDP.rank) this.udpFailed = this.mode !== UDP;
       if (this.udpFailed) this.met.delete('joinsRefused');
     }
-    if (this.way === NATIVE && best) {
+    if (this.mode === NATIVE && best) {
       this.upgradeMs = FIRST_UPGRADE_MS;
       this.found = [];
     } else if (tried.size > 1 || obstacles.length > 0) {
@@ -263,11 +264,11 @@ export class Reach {
         : 'unreachable';
     this.failures = state === 'working' ? 0 : this.failures + 1;
     this.retryAt = now + Math.min(FIRST_RETRY_MS * 2 ** (this.failures - 1), this.longestRetryMs());
-    this.setState(state, this.approach?.way !== formerWay);
+    this.setState(state, this.approach?.mode !== formerMode);
     this.announce(this.found.filter((obstacle) => !known.includes(obstacle)));
   }
 
-  /** It falls at once and rises slowly, so that a probe that waited in a queue does not make the next doubt late. */
+  /** The estimate falls at once and rises slowly, so that one queued probe does not delay the next failure detection. */
   private noteRoundTrip(sampleMs: number): void {
     const known = this.rttMs ?? Infinity;
     const synWasRepeated = sampleMs >= SYN_REPEAT_MS && known < SYN_REPEAT_MS / 2;
@@ -281,11 +282,11 @@ export class Reach {
     return metered ? 10_000 : 1_000;
   }
 
-  private setState(state: ReachState, wayChanged = false): void {
+  private setState(state: ReachabilityState, modeChanged = false): void {
     if (state === 'unreachable' && this.state !== state) this.lostAt = this.context.stack.now();
     if (state === 'working' && this.lostAt > this.recoveredAt) this.recoveredAt = this.context.stack.now();
     this.state = state;
-    this.owner.onReachChange(this, wayChanged);
+    this.owner.onReachabilityChange(this, modeChanged);
   }
 
   private announce(obstacles: readonly Obstacle[]): void {

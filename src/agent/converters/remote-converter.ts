@@ -1,5 +1,4 @@
 // One converter as the agent knows it. Comparing how it answers on each link is also how dead links are found.
-import { randomFillSync } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import type { ConverterStatus } from '../../control/status.ts';
 import { ConvertClient } from '../../convert/client.ts';
@@ -10,11 +9,11 @@ import type { TunnelPath } from '../../transport/udp/api.ts';
 import type { Context } from '../context.ts';
 import type { Paths } from './exchange.ts';
 import type { Links } from '../links/links.ts';
-import { Reach, type ReachOwner } from './reachability.ts';
+import { Reachability, type ReachabilityOwner } from './reachability.ts';
 import type { Uplink } from '../links/uplink.ts';
 import { type Approach, NATIVE, UDP } from './dial-modes.ts';
 
-/** Networks whose ways are remembered. */
+/** Networks whose dial modes are remembered. */
 const MAX_NETWORKS = 256;
 
 /** An enrolled device's credentials for its converter. */
@@ -25,7 +24,7 @@ export interface Credentials {
   mayHaveRestarted(): void;
 }
 
-export class Converter implements ReachOwner {
+export class RemoteConverter implements ReachabilityOwner {
   readonly client: ConvertClient;
   endpoints: readonly Endpoint[] = [];
   credentials: Credentials | undefined;
@@ -34,64 +33,69 @@ export class Converter implements ReachOwner {
   openConnections = 0;
   /** Says which required extensions the last connection could not get. */
   lacking: string | undefined;
-  private readonly networks = new LRUCache<string, Reach>({ max: MAX_NETWORKS, dispose: (reach) => reach.stop() });
-  private current: readonly Reach[] = [];
+  private readonly networks = new LRUCache<string, Reachability>({
+    max: MAX_NETWORKS,
+    dispose: (reachability) => reachability.stop(),
+  });
+  private current: readonly Reachability[] = [];
   private currentFor: readonly Uplink[] | undefined;
   private reported: ConverterStatus['state'] = 'unknown';
 
-  /** `onUnreachable` is told of each link on which a survey found nothing. */
+  /** `onUnreachable` is told of each link on which no probe was answered. */
   constructor(
     private readonly context: Context,
     private readonly links: Links,
     readonly name: string,
-    private readonly onUnreachable: (link: Uplink, converter: Converter) => void,
+    private readonly onUnreachable: (link: Uplink, converter: RemoteConverter) => void,
   ) {
     this.client = new ConvertClient({
       now: () => context.stack.now(),
-      fillRandom: (bytes) => void randomFillSync(bytes),
+      fillRandom: (bytes) => context.fillRandom(bytes),
       redundant: () => context.settings().mode === 'redundant',
       deviceCookie: (binding) => this.credentials?.makeCookie(binding()),
     });
   }
 
   /** One for each usable link, in the links' order. */
-  get reaches(): readonly Reach[] {
+  get reachabilities(): readonly Reachability[] {
     const { usable } = this.links;
     if (usable === this.currentFor) return this.current;
-    const reaches = usable.map((link) => this.remembered(link));
-    for (const reach of this.current) if (!reaches.includes(reach)) reach.stop();
+    const reachabilities = usable.map((link) => this.remembered(link));
+    for (const reachability of this.current) if (!reachabilities.includes(reachability)) reachability.stop();
     this.currentFor = usable;
-    return (this.current = reaches);
+    return (this.current = reachabilities);
   }
 
   get available(): boolean {
-    return this.client.backOffMs === 0 && this.reaches.some((reach) => reach.viable);
+    return this.client.backOffMs === 0 && this.reachabilities.some((reachability) => reachability.viable);
   }
 
   get state(): ConverterStatus['state'] {
-    if (this.reaches.length === 0 || this.links.fullTunnelVpn !== undefined) return 'unknown';
+    if (this.reachabilities.length === 0 || this.links.fullTunnelVpn !== undefined) return 'unknown';
     if (!this.available) return 'down';
-    return this.reaches.some(({ viable, heardAt }) => viable && heardAt > -Infinity) ? 'up' : 'unknown';
+    return this.reachabilities.some(({ viable, heardAt }) => viable && heardAt > -Infinity) ? 'up' : 'unknown';
   }
 
   /** Why it is down, as a sentence. */
   get problem(): string | undefined {
-    const { reaches, name } = this;
+    const { reachabilities, name } = this;
     if (this.state !== 'down') return undefined;
     if (this.client.backOffMs > 0) {
       return `${name} has asked for a pause of ${Math.ceil(this.client.backOffMs / 1000)} s.`;
     }
     if (this.endpoints.length === 0) return `${name} has no address in the DNS.`;
     if (this.behindVpn) return `The system routes ${name} into a VPN, and Plait does not go around that.`;
-    if (reaches.some(({ state }) => state === 'denied')) return `${name} does not serve this laptop.`;
-    if (reaches.some(({ refused }) => refused)) return `${name} refuses connections: no converter runs there.`;
-    if (reaches.some(({ obstacles }) => obstacles.length > 0)) return `The network interferes with ${name}.`;
-    return reaches.some(({ approach }) => approach) ? `${name} does not answer.` : `No link has a path to ${name}.`;
+    if (reachabilities.some(({ state }) => state === 'denied')) return `${name} does not serve this laptop.`;
+    if (reachabilities.some(({ refused }) => refused)) return `${name} refuses connections: no converter runs there.`;
+    if (reachabilities.some(({ obstacles }) => obstacles.length > 0)) return `The network interferes with ${name}.`;
+    return reachabilities.some(({ approach }) => approach)
+      ? `${name} does not answer.`
+      : `No link has a path to ${name}.`;
   }
 
   /** Every active link works but cannot use this converter, so that only a backup's data could be spent on it. */
   get needsBackup(): boolean {
-    return this.reaches.every(({ link, viable, state, lostAt }) => {
+    return this.reachabilities.every(({ link, viable, state, lostAt }) => {
       if (link.role !== 'active') return true;
       return !viable && link.healthy && (state !== 'unreachable' || link.directHeardAt > lostAt);
     });
@@ -106,7 +110,8 @@ export class Converter implements ReachOwner {
     return this.endpoints.includes(endpoint) && links.fullTunnelVpn === undefined && !links.entersVpn(endpoint.address);
   }
 
-  readonly reachOn = (name: string): Reach | undefined => this.reaches.find(({ link }) => link.name === name);
+  readonly reachabilityOn = (name: string): Reachability | undefined =>
+    this.reachabilities.find(({ link }) => link.name === name);
 
   /** The link's paths whose tunnels may lead to this converter. */
   tunnelPaths(link: Uplink): readonly TunnelPath[] {
@@ -120,11 +125,11 @@ export class Converter implements ReachOwner {
   }
 
   forgetHealth(): void {
-    for (const reach of this.reaches) reach.forgetHealth();
+    for (const reachability of this.reachabilities) reachability.forgetHealth();
   }
 
   refresh(): void {
-    for (const reach of this.reaches) reach.refresh();
+    for (const reachability of this.reachabilities) reachability.refresh();
   }
 
   noteLacking(extensions: readonly string[]): string | undefined {
@@ -136,10 +141,10 @@ export class Converter implements ReachOwner {
 
   /** The converter schedules downloads, and any request tells it the mode for all of our connections. */
   announceMode(): void {
-    const reach =
-      this.openConnections > 0 && this.client.isPlait ? this.reaches.find(({ viable }) => viable) : undefined;
-    reach?.stop();
-    reach?.check();
+    const reachability =
+      this.openConnections > 0 && this.client.isPlait ? this.reachabilities.find(({ viable }) => viable) : undefined;
+    reachability?.stop();
+    reachability?.check();
   }
 
   /** Tells the dials under way that the links have changed. */
@@ -155,12 +160,12 @@ export class Converter implements ReachOwner {
   }
 
   stop(): void {
-    for (const reach of this.current) reach.stop();
+    for (const reachability of this.current) reachability.stop();
   }
 
-  onReachChange(reach: Reach, wayChanged: boolean): void {
-    const { link, state } = reach;
-    if (wayChanged) this.context.stack.pathsChanged();
+  onReachabilityChange(reachability: Reachability, modeChanged: boolean): void {
+    const { link, state } = reachability;
+    if (modeChanged) this.context.stack.pathsChanged();
     if (state === 'denied') this.credentials?.cookieRefused();
     if (state === 'unreachable') this.onUnreachable(link, this);
     if (state === 'working' || state === 'denied') this.links.noteAnswer(link);
@@ -168,20 +173,20 @@ export class Converter implements ReachOwner {
     this.notify();
   }
 
-  /** For one connection that starts with `first`: its paths, as links come and go and their ways change. */
+  /** For one connection that starts with `first`: its paths, as links come and go and their dial modes change. */
   pathsFor(first: Approach): Paths {
     // A subflow inside UDP is not given up merely because native MPTCP has begun to work.
-    const tunnelled = first.way === UDP ? [first.path.link.name] : [];
+    const tunnelled = first.mode === UDP ? [first.path.link.name] : [];
     return (stream) => {
-      const { reaches } = this;
-      if (first.way.transport === 'tcp' || (stream?.state === 'open' && stream.protocol === 'tcp')) {
-        return reaches.some(({ link }) => link.owns(first.path)) ? [first.path] : [];
+      const { reachabilities } = this;
+      if (first.mode.transport === 'tcp' || (stream?.state === 'open' && stream.protocol === 'tcp')) {
+        return reachabilities.some(({ link }) => link.owns(first.path)) ? [first.path] : [];
       }
       const all: Path[] = [];
-      for (const reach of reaches) {
-        const { link, approach, udpFailed } = reach;
+      for (const reachability of reachabilities) {
+        const { link, approach, udpFailed } = reachability;
         const known = tunnelled.includes(link.name);
-        const moved = approach?.way === UDP && (known || !worksNatively(stream, reach));
+        const moved = approach?.mode === UDP && (known || !worksNatively(stream, reachability));
         const udp = moved || link.native.length === 0 || (known && !udpFailed && link.udp.length > 0);
         if (udp && !known) tunnelled.push(link.name);
         const paths: readonly Path[] = udp ? this.tunnelPaths(link) : link.native;
@@ -193,30 +198,31 @@ export class Converter implements ReachOwner {
     };
   }
 
-  private remembered(link: Uplink): Reach {
+  private remembered(link: Uplink): Reachability {
     const key = `${link.name} ${link.device?.networkId}`;
-    let reach = this.networks.get(key);
-    if (reach?.link !== link) this.networks.set(key, (reach = new Reach(this.context, this, link)));
-    return reach;
+    let reachability = this.networks.get(key);
+    if (reachability?.link !== link)
+      this.networks.set(key, (reachability = new Reachability(this.context, this, link)));
+    return reachability;
   }
 
   /** Silence blames a link only if another link, which worked all along, has heard the converter since. */
   private findStalledLinks(): void {
-    for (const silent of this.reaches) {
+    for (const silent of this.reachabilities) {
       const { link, checkedAt } = silent;
       if (silent.state !== 'unreachable' || link.stalled || link.directHeardAt > silent.lostAt) continue;
-      const others = this.reaches.filter(({ state }) => state === 'working');
-      const witness = others.find(({ heardAt }) => heardAt > checkedAt);
-      if (!witness) others[0]?.check();
-      else if (witness.recoveredAt > checkedAt) silent.check();
-      else if (!silent.surveying) this.links.setStalled(link, true);
+      const others = this.reachabilities.filter(({ state }) => state === 'working');
+      const answering = others.find(({ heardAt }) => heardAt > checkedAt);
+      if (!answering) others[0]?.check();
+      else if (answering.recoveredAt > checkedAt) silent.check();
+      else if (!silent.probing) this.links.setStalled(link, true);
     }
   }
 }
 
 /** A subflow that works is better evidence than a probe that went unanswered. */
-function worksNatively(stream: Stream | undefined, reach: Reach): boolean {
-  if (!stream || reach.bars(NATIVE)) return false;
-  const isNative = (link: Link): boolean => reach.link.native.some((path) => path.link === link);
+function worksNatively(stream: Stream | undefined, reachability: Reachability): boolean {
+  if (!stream || reachability.bars(NATIVE)) return false;
+  const isNative = (link: Link): boolean => reachability.link.native.some((path) => path.link === link);
   return stream.subflows().some(({ link, state }) => isNative(link) && (state === 'active' || state === 'backup'));
 }

@@ -1,11 +1,11 @@
 // Tests each link end to end, now, and says what is wrong and what to do.
 import type { Finding } from '../../control/status.ts';
 import { messageOf } from '../../host/text.ts';
-import type { Converter } from '../converters/remote-converter.ts';
+import type { RemoteConverter } from '../converters/remote-converter.ts';
 import type { Engine } from '../engine.ts';
 import { conditionOf } from './link-status.ts';
 import { delay } from '../race.ts';
-import type { Reach } from '../converters/reachability.ts';
+import type { Reachability } from '../converters/reachability.ts';
 import { measure } from './speed-test.ts';
 import type { Uplink } from '../links/uplink.ts';
 import { NATIVE, UDP } from '../converters/dial-modes.ts';
@@ -37,15 +37,15 @@ export async function diagnose(engine: Engine): Promise<Finding[]> {
 
 async function probeEverything({ converters, context }: Engine): Promise<void> {
   const { stack } = context;
-  const reaches = converters.all.flatMap((converter) => converter.reaches);
-  for (const reach of reaches) {
-    reach.forgetHealth();
-    reach.check(true);
+  const reachabilities = converters.all.flatMap((converter) => converter.reachabilities);
+  for (const reachability of reachabilities) {
+    reachability.forgetHealth();
+    reachability.check(true);
   }
   const deadline = stack.now() + PROBE_LIMIT_MS;
-  const undecided = ({ surveying, state }: Reach): boolean => surveying && (state === 'unknown' || state === 'late');
-  while (reaches.some(undecided) && stack.now() < deadline) await delay(stack, POLL_MS);
-  if (reaches.some(({ state }) => state === 'unreachable')) await delay(stack, AFTERMATH_MS);
+  const undecided = ({ probing, state }: Reachability): boolean => probing && (state === 'unknown' || state === 'late');
+  while (reachabilities.some(undecided) && stack.now() < deadline) await delay(stack, POLL_MS);
+  if (reachabilities.some(({ state }) => state === 'unreachable')) await delay(stack, AFTERMATH_MS);
 }
 
 function* examineAgent({ links, converters, router, capture }: Engine): Generator<Finding> {
@@ -89,19 +89,19 @@ async function examineLink(engine: Engine, link: Uplink): Promise<Finding> {
     return { subject, result, text: reason, remedy: link.portal ? `Open ${link.portal.url} in a browser.` : remedy };
   }
   const converter = engine.converters.active ?? engine.converters.all[0];
-  const reach = converter?.reachOn(link.name);
-  if (!converter || !reach) {
+  const reachability = converter?.reachabilityOn(link.name);
+  if (!converter || !reachability) {
     return {
       subject,
       result: 'skipped',
       text: 'It is connected. With no converter there is nothing to test it against.',
     };
   }
-  if (!reach.viable) return { subject, result: 'failed', ...whyUnreachable(engine, converter, reach) };
+  if (!reachability.viable) return { subject, result: 'failed', ...whyUnreachable(engine, converter, reachability) };
 
-  const { way } = reach.approach!;
-  const how = { tun: 'native MPTCP', udp: 'MPTCP inside UDP', tcp: 'plain TCP' }[way.transport];
-  const text = `It reaches ${converter.name} in ${Math.round(reach.rttMs ?? 0)} ms, by ${how}.`;
+  const { mode } = reachability.approach!;
+  const how = { tun: 'native MPTCP', udp: 'MPTCP inside UDP', tcp: 'plain TCP' }[mode.transport];
+  const text = `It reaches ${converter.name} in ${Math.round(reachability.rttMs ?? 0)} ms, by ${how}.`;
   const limits = { limitMs: TRANSFER_LIMIT_MS, maxBytes: TRANSFER_BYTES };
   // Another make of converter has no test service, which is no fault of the link.
   const transfer = await measure(engine, converter, [link], limits).catch((error: unknown) => messageOf(error));
@@ -109,20 +109,24 @@ async function examineLink(engine: Engine, link: Uplink): Promise<Finding> {
     const advice = "Try a smaller MTU on the interface, or another network if this one's signal is poor.";
     return { subject, result: 'failed', text: `${text} But a short download did not finish.`, remedy: advice };
   }
-  const { explanation } = reach;
+  const { explanation } = reachability;
   if (!explanation) return { subject, result: 'ok', text };
-  const result = way === NATIVE || way === UDP ? 'ok' : 'warning';
-  const advice = way.transport === 'tcp' ? "Use another network, or open the converter's port to UDP." : undefined;
+  const result = mode === NATIVE || mode === UDP ? 'ok' : 'warning';
+  const advice = mode.transport === 'tcp' ? "Use another network, or open the converter's port to UDP." : undefined;
   return { subject, result, text: `${text} ${explanation}`, remedy: advice };
 }
 
-function whyUnreachable({ links }: Engine, { name }: Converter, reach: Reach): Pick<Finding, 'text' | 'remedy'> {
-  if (reach.explanation) return { text: reach.explanation, remedy: 'Use another network.' };
-  if (reach.state === 'denied') {
+function whyUnreachable(
+  { links }: Engine,
+  { name }: RemoteConverter,
+  reachability: Reachability,
+): Pick<Finding, 'text' | 'remedy'> {
+  if (reachability.explanation) return { text: reachability.explanation, remedy: 'Use another network.' };
+  if (reachability.state === 'denied') {
     const remedy = 'Ask its administrator for an invitation, or to allow this address.';
     return { text: `It reaches ${name}, which does not serve it.`, remedy };
   }
-  if (!reach.approach) {
+  if (!reachability.approach) {
     const remedy = 'Give the converter an address in both IPv4 and IPv6, and check "transport" in the settings.';
     return { text: `It has no path to ${name}.`, remedy };
   }
@@ -131,12 +135,12 @@ function whyUnreachable({ links }: Engine, { name }: Converter, reach: Reach): P
   return { text: `It gets no answer from ${name}.`, remedy };
 }
 
-function examineConverter({ name, state, problem, reaches, behindVpn }: Converter): Finding {
+function examineConverter({ name, state, problem, reachabilities, behindVpn }: RemoteConverter): Finding {
   const subject = name;
-  if (reaches.length === 0 || behindVpn)
+  if (reachabilities.length === 0 || behindVpn)
     return { subject, result: 'skipped', text: problem ?? 'There is no link to test it over.' };
   if (state !== 'down') return { subject, result: 'ok', text: 'It answers, and serves this laptop.' };
-  const remedy = reaches.some((reach) => reach.state === 'denied')
+  const remedy = reachabilities.some((reachability) => reachability.state === 'denied')
     ? 'Enrol with "plait join", or have its administrator add this laptop to "clients".'
     : 'Check its address in the settings, that "plait converter" runs there, and that its port is open.';
   return { subject, result: 'failed', text: problem!, remedy };

@@ -2,7 +2,7 @@
 import type { LinkStatus } from '../../control/status.ts';
 import type { Engine } from '../engine.ts';
 import type { Quality } from './link-quality.ts';
-import type { Reach } from '../converters/reachability.ts';
+import type { Reachability } from '../converters/reachability.ts';
 import type { Uplink } from '../links/uplink.ts';
 import { UDP } from '../converters/dial-modes.ts';
 
@@ -10,8 +10,8 @@ export type Condition = Pick<LinkStatus, 'state' | 'reason' | 'remedy'>;
 
 export function linkStatus(engine: Engine, link: Uplink, quality: Quality): LinkStatus {
   const { name, kind, use, metered, bytesIn, bytesOut } = link;
-  const reach = reachOf(engine, link);
-  const rttMs = link.role === 'unused' || link.stalled ? undefined : (quality.rttMs ?? reach?.rttMs);
+  const reachability = reachOf(engine, link);
+  const rttMs = link.role === 'unused' || link.stalled ? undefined : (quality.rttMs ?? reachability?.rttMs);
   const { daily, monthly } = link.settings.caps ?? {};
   return {
     name,
@@ -25,15 +25,15 @@ export function linkStatus(engine: Engine, link: Uplink, quality: Quality): Link
     rttMs: rttMs === undefined ? undefined : Math.round(rttMs * 10) / 10,
     loss: quality.loss,
     usage: { ...engine.usage.of(link), dailyCap: daily, monthlyCap: monthly },
-    ...(link.role === 'unused' ? {} : transportOf(engine, link, reach)),
+    ...(link.role === 'unused' ? {} : transportOf(engine, link, reachability)),
     trusted: engine.context.settings().trustedLinks.includes(name),
     portalUrl: link.portal?.url,
   };
 }
 
 /** Toward the converter in use, or else the one that would be preferred. */
-export function reachOf({ converters }: Engine, link: Uplink): Reach | undefined {
-  return (converters.active ?? converters.all[0])?.reachOn(link.name);
+export function reachOf({ converters }: Engine, link: Uplink): Reachability | undefined {
+  return (converters.active ?? converters.all[0])?.reachabilityOn(link.name);
 }
 
 export function conditionOf({ links, context, converters }: Engine, link: Uplink): Condition {
@@ -50,7 +50,7 @@ export function conditionOf({ links, context, converters }: Engine, link: Uplink
   }
   const vpn = links.fullTunnelVpn;
   if (vpn !== undefined) return { state: 'standby', reason: `The VPN on ${vpn} carries all traffic.` };
-  if (device.defaultRoutes.length === 0 && !converters.active?.reachOn(name)?.answers) {
+  if (device.defaultRoutes.length === 0 && !converters.active?.reachabilityOn(name)?.answers) {
     const remedy = 'Connect it again, or give it a default route.';
     return { state: 'down', reason: 'The system has no route to the Internet by it.', remedy };
   }
@@ -73,21 +73,21 @@ export function conditionOf({ links, context, converters }: Engine, link: Uplink
 function transportOf(
   { links, context, converters }: Engine,
   link: Uplink,
-  reach: Reach | undefined,
+  reachability: Reachability | undefined,
 ): Pick<LinkStatus, 'transport' | 'transportReason'> {
-  const way = reach?.viable ? reach.approach?.way : undefined;
+  const mode = reachability?.viable ? reachability.approach?.mode : undefined;
   const chosen = link.settings.transport ?? context.settings().transport;
-  if (!way && !link.healthy) return {};
-  if (!way) {
+  if (!mode && !link.healthy) return {};
+  if (!mode) {
     const why = converters.configured ? 'No converter serves this link.' : 'No converter is configured.';
-    return { transport: 'tcp', transportReason: reach?.explanation ?? why };
+    return { transport: 'tcp', transportReason: reachability?.explanation ?? why };
   }
-  let transportReason = reach!.explanation;
-  if (way === UDP && chosen === 'udp') transportReason ??= 'The settings choose UDP.';
-  if (way === UDP && !links.transports.tun) {
+  let transportReason = reachability!.explanation;
+  if (mode === UDP && chosen === 'udp') transportReason ??= 'The settings choose UDP.';
+  if (mode === UDP && !links.transports.tun) {
     transportReason ??= context.network.openTun
       ? 'Without the privileged helper, MPTCP is carried inside UDP.'
       : 'On this system MPTCP is carried inside UDP.';
   }
-  return { transport: way.transport, transportReason };
+  return { transport: mode.transport, transportReason };
 }

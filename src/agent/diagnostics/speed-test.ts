@@ -6,7 +6,7 @@ import { messageOf } from '../../host/text.ts';
 import { canonicalAddress, type Endpoint } from '../../packet/address.ts';
 import { toDuplex } from '../../stack/duplex.ts';
 import { dialConverter } from '../converters/convert-dial.ts';
-import type { Converter } from '../converters/remote-converter.ts';
+import type { RemoteConverter } from '../converters/remote-converter.ts';
 import { interleave } from '../dial/dialer.ts';
 import type { Engine } from '../engine.ts';
 import { conditionOf } from './link-status.ts';
@@ -39,7 +39,7 @@ export async function speedTest(engine: Engine, seconds: number): Promise<SpeedR
       await delay(context.stack, REST_MS);
       return result;
     } catch (error) {
-      const reached = over.some(({ name }) => converter.reachOn(name)?.viable);
+      const reached = over.some(({ name }) => converter.reachabilityOn(name)?.viable);
       const why = url ? messageOf(error) : `The converter did not send the test's data. ${NO_TEST_SERVICE}`;
       return { bytes: 0, error: reached ? why : 'The converter does not answer.' };
     }
@@ -63,7 +63,7 @@ export async function speedTest(engine: Engine, seconds: number): Promise<SpeedR
 /** Rejects if the download cannot be started. */
 export async function measure(
   engine: Engine,
-  converter: Converter,
+  converter: RemoteConverter,
   only: readonly Uplink[],
   { limitMs, maxBytes = Infinity, url }: Measurement,
 ): Promise<SpeedResult> {
@@ -73,7 +73,7 @@ export async function measure(
   const { stream } = await within(stack, DIAL_LIMIT_MS, (signal) =>
     dialConverter(context, converter, { destination, signal, only }),
   );
-  const rttMs = Math.min(...only.map(({ name }) => converter.reachOn(name)?.rttMs ?? Infinity));
+  const rttMs = Math.min(...only.map(({ name }) => converter.reachabilityOn(name)?.rttMs ?? Infinity));
   const duplex = toDuplex(stream).on('error', () => {});
   try {
     const body = url ? await within(stack, DIAL_LIMIT_MS, (signal) => request(url, duplex, signal)) : duplex;

@@ -1,6 +1,6 @@
 // The engine's share of the status. Its cost does not depend on the number of connections, unless they are asked for.
 import type { ConverterStatus, LinkStatus, Notice, Status } from '../../control/status.ts';
-import type { Converter } from '../converters/remote-converter.ts';
+import type { RemoteConverter } from '../converters/remote-converter.ts';
 import type { Engine } from '../engine.ts';
 import { byPreference } from '../links/link-policy.ts';
 import { LinkQuality } from './link-quality.ts';
@@ -104,7 +104,7 @@ export class StatusReporter {
   }
 }
 
-function converterStatus({ name, state, problem, reaches }: Converter, active: boolean): ConverterStatus {
-  const rttMs = reaches.find((reach) => reach.state === 'working')?.rttMs;
+function converterStatus({ name, state, problem, reachabilities }: RemoteConverter, active: boolean): ConverterStatus {
+  const rttMs = reachabilities.find((reachability) => reachability.state === 'working')?.rttMs;
   return { name, state, active, rttMs: rttMs === undefined ? undefined : Math.round(rttMs * 10) / 10, reason: problem };
 }

@@ -1,9 +1,9 @@
-// The ways to use all links for one connection: through a converter, or by MPTCP straight to a server that speaks it.
+// Dials over all links: through a converter, or by MPTCP straight to a server that speaks it.
 import type { Endpoint } from '../../packet/address.ts';
 import { DialError } from '../../socks/api.ts';
 import type { Context } from '../context.ts';
 import { dialConverter } from '../converters/convert-dial.ts';
-import type { Converters } from '../converters/converter-pool.ts';
+import type { ConverterPool } from '../converters/converter-pool.ts';
 import type { Links } from '../links/links.ts';
 import type { Uplink } from '../links/uplink.ts';
 import { race, unlessAborted } from '../race.ts';
@@ -21,7 +21,7 @@ export class BondedDialer {
   constructor(
     private readonly context: Context,
     private readonly links: Links,
-    private readonly converters: Converters,
+    private readonly converters: ConverterPool,
     private readonly direct: Direct,
   ) {
     this.bypass = new BypassCache(context);
@@ -40,7 +40,7 @@ export class BondedDialer {
     const healthy = (): Uplink[] => links.usable.filter((link) => link.healthy);
     const isNative = (link: Uplink): boolean =>
       link.pathTo(remote.address, link.native) !== undefined &&
-      (converters.active?.reachOn(link.name)?.approach?.way.transport ?? 'tun') === 'tun';
+      (converters.active?.reachabilityOn(link.name)?.approach?.mode.transport ?? 'tun') === 'tun';
     if (!healthy().every(isNative)) return undefined;
 
     const straight = async (limited: AbortSignal): Promise<Outbound> => {

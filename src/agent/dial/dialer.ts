@@ -1,4 +1,4 @@
-// Turns a destination into an open connection: looks its name up, races its addresses by the ways that the router
+// Turns a destination into an open connection: looks its name up, races its addresses by the routes that the router
 // gives them, and goes direct to a server that no converter reaches.
 import { LRUCache } from 'lru-cache';
 import { canonicalAddress, type Endpoint, type Family, familyOf, formatEndpoint } from '../../packet/address.ts';

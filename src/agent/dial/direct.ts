@@ -18,7 +18,7 @@ const DIAL_LIMIT_MS = 30_000;
 const RETEST_LIMIT_MS = 2_000;
 const RETEST_EVERY_MS = 3_000;
 const RETEST_METERED_EVERY_MS = 30_000;
-/** How long a link is spared the stack's SYN, once an ordinary socket has got through where that did not. */
+/** How long a link uses only ordinary sockets, after one connected where the stack's SYN went unanswered. */
 const SOCKETS_ONLY_MS = 30_000;
 
 export interface DirectOptions {
@@ -29,7 +29,7 @@ export interface DirectOptions {
   readonly stackOnly?: boolean;
 }
 
-interface Entrant {
+interface Candidate {
   readonly link: Uplink;
   /** Undefined for an ordinary socket. */
   readonly path?: Path;
@@ -48,17 +48,17 @@ export class Direct {
   /** On the first of the usable links to get an answer. */
   async dial(remote: Endpoint, options: DirectOptions): Promise<Carrier> {
     const { stack } = this.context;
-    const entrants = this.entrants(remote, options);
-    if (entrants.length === 0) throw new DialError('networkUnreachable', 'No link that may be used leads there.');
-    const attempts = entrants.map((entrant) => async (signal: AbortSignal) => {
-      const { link, path } = entrant;
+    const candidates = this.candidates(remote, options);
+    if (candidates.length === 0) throw new DialError('networkUnreachable', 'No link that may be used leads there.');
+    const attempts = candidates.map((candidate) => async (signal: AbortSignal) => {
+      const { link, path } = candidate;
       try {
         const carrier = path
           ? { stream: await opened(this.connect(remote, path, options.multipath), signal) }
           : { socket: await this.socketOn(link, remote, signal), link };
-        return { entrant, carrier };
+        return { candidate, carrier };
       } catch (error) {
-        entrant.failed = !signal.aborted;
+        candidate.failed = !signal.aborted;
         throw error;
       }
     });
@@ -69,7 +69,7 @@ export class Direct {
       isFinal: (error: unknown) => failedWith(error, 'refused'),
     };
     const won = await within(stack, DIAL_LIMIT_MS, (signal) => race(attempts, { ...rules, signal }), options.signal);
-    this.learn(entrants, won.entrant, remote);
+    this.learn(candidates, won.candidate, remote);
     return won.carrier;
   }
 
@@ -110,25 +110,25 @@ export class Direct {
     }
   }
 
-  private entrants({ address }: Endpoint, { multipath, stackOnly }: DirectOptions): Entrant[] {
+  private candidates({ address }: Endpoint, { multipath, stackOnly }: DirectOptions): Candidate[] {
     const now = this.context.stack.now();
     const links = this.links.usable.filter((link) => link.dialled(address) !== undefined);
-    const entrants = links
+    const candidates = links
       .sort((a, b) => Number(a.doubted) - Number(b.doubted))
-      .map((link): Entrant => {
+      .map((link): Candidate => {
         const native = multipath && now >= (this.socketsOnlyUntil.get(link) ?? 0);
         return { link, path: native ? link.pathTo(address, link.native) : undefined };
       });
-    if (stackOnly) return entrants.filter(({ path }) => path);
-    return entrants[0]?.path ? [...entrants, { link: entrants[0].link }] : entrants;
+    if (stackOnly) return candidates.filter(({ path }) => path);
+    return candidates[0]?.path ? [...candidates, { link: candidates[0].link }] : candidates;
   }
 
-  private learn(entrants: readonly Entrant[], winner: Entrant, remote: Endpoint): void {
+  private learn(candidates: readonly Candidate[], winner: Candidate, remote: Endpoint): void {
     this.heard(winner.link, remote);
-    for (const { link, path, failed } of entrants.slice(0, entrants.indexOf(winner))) {
+    for (const { link, path, failed } of candidates.slice(0, candidates.indexOf(winner))) {
       if (link === winner.link) this.preferSockets(link);
       else if (!failed && link.healthy && !link.doubted) {
-        link.doubted = true;
+        this.links.setDoubted(link, true);
         void this.retest(link, remote).then((works) => {
           if (!works && link.doubted) this.links.setStalled(link, true);
           if (works && path) this.preferSockets(link);
@@ -156,9 +156,9 @@ export class Direct {
 
   private heard(link: Uplink, { port }: Endpoint): void {
     // A captive portal answers for any web server, so that is no proof that the link reaches the Internet.
-    if (port !== 80) link.directHeardAt = this.context.stack.now();
+    if (port !== 80) this.links.noteDirectAnswer(link);
     if (port !== 80 || this.context.settings().converters.length === 0) this.links.setStalled(link, false);
-    link.doubted = false;
+    this.links.setDoubted(link, false);
   }
 
   private async socket(remote: Endpoint, interfaceName: string | undefined, signal: AbortSignal): Promise<Socket> {

@@ -1,9 +1,9 @@
-// The way out of one connection.
+// A connection's leg towards its server.
 import type { Socket } from 'node:net';
 import type { Route } from '../../control/status.ts';
 import type { Stream } from '../../mptcp/stream.ts';
 import type { Endpoint } from '../../packet/address.ts';
-import type { Converter } from '../converters/remote-converter.ts';
+import type { RemoteConverter } from '../converters/remote-converter.ts';
 import type { Uplink } from '../links/uplink.ts';
 
 export type Carrier = { readonly stream: Stream } | { readonly socket: Socket; readonly link: Uplink | undefined };
@@ -15,7 +15,7 @@ export interface Outbound {
   readonly remote: Endpoint;
   readonly route: Route;
   readonly reason: string;
-  readonly converter?: Converter;
+  readonly converter?: RemoteConverter;
 }
 
 export function discard(carrier: Carrier): void {

@@ -2,7 +2,7 @@
 import type { Socket } from 'node:net';
 import { canonicalAddress, type Endpoint } from '../../packet/address.ts';
 import type { Context } from '../context.ts';
-import type { Converter } from '../converters/remote-converter.ts';
+import type { RemoteConverter } from '../converters/remote-converter.ts';
 import type { Resolver } from '../dns/resolver.ts';
 import type { Direct } from './direct.ts';
 import type { Links } from '../links/links.ts';
@@ -34,7 +34,7 @@ export class Portals {
   ) {}
 
   /** The converter does not answer on this link. */
-  suspect(link: Uplink, converter: Converter): void {
+  suspect(link: Uplink, converter: RemoteConverter): void {
     const endpoint = converter.endpoints.find(({ address }) => link.dialled(address) !== undefined);
     const host = endpoint?.address.includes(':') ? `[${endpoint.address}]` : endpoint?.address;
     const probe = this.configured() ?? (host && { url: new URL(`http://${host}/`), expectsNoContent: false });

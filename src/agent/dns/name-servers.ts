@@ -3,7 +3,7 @@
 import { LRUCache } from 'lru-cache';
 import { isLoopback } from '../../config/fields.ts';
 import { familyOf } from '../../packet/address.ts';
-import type { Context } from '../context.ts';
+import { type Context, randomFraction } from '../context.ts';
 import { isPublic } from '../dial/rules.ts';
 import type { Links } from '../links/links.ts';
 import type { Uplink } from '../links/uplink.ts';
@@ -219,7 +219,9 @@ export class NameServers {
     const isSilent = async (tested: Uplink): Promise<boolean> => {
       let silent = false;
       const ask: Attempt<Reply> = (signal) =>
-        this.askOn(tested, makeQuery('', 'NS'), signal).finally(() => (silent = signal.aborted));
+        this.askOn(tested, makeQuery('', 'NS', randomFraction(this.context)), signal).finally(
+          () => (silent = signal.aborted),
+        );
       await within(stack, LINK_TEST_TIMEOUT_MS, ask).catch(() => {});
       return silent;
     };

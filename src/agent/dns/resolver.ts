@@ -3,7 +3,7 @@
 import { LRUCache } from 'lru-cache';
 import type { Family } from '../../packet/address.ts';
 import { DialError } from '../../socks/api.ts';
-import type { Context } from '../context.ts';
+import { type Context, randomFraction } from '../context.ts';
 import type { Links } from '../links/links.ts';
 import type { Uplink } from '../links/uplink.ts';
 import { type Attempt, race, unlessAborted, within } from '../race.ts';
@@ -63,14 +63,16 @@ export class Resolver {
   /** By one link's own servers alone. It gives no address if they do not answer. */
   async resolveOn(link: Uplink, name: string, families: readonly Family[] = link.families): Promise<string[]> {
     const lists = families.map(async (family) => {
-      const ask: Attempt<Answer> = (signal) => this.servers.askOn(link, makeQuery(name, RECORD_TYPES[family]), signal);
+      const ask: Attempt<Answer> = (signal) =>
+        this.servers.askOn(link, makeQuery(name, RECORD_TYPES[family], randomFraction(this.context)), signal);
       return (await within(this.context.stack, LINK_LOOKUP_TIMEOUT_MS, ask).catch(() => NO_SUCH_NAME)).addresses;
     });
     return (await Promise.all(lists)).flat();
   }
 
   async services(name: string): Promise<readonly ServiceRecord[]> {
-    const ask: Attempt<Answer> = (signal) => this.servers.ask(makeQuery(name, 'SRV'), signal);
+    const ask: Attempt<Answer> = (signal) =>
+      this.servers.ask(makeQuery(name, 'SRV', randomFraction(this.context)), signal);
     return (await within(this.context.stack, LOOKUP_TIMEOUT_MS, ask)).services;
   }
 
@@ -114,7 +116,7 @@ export class Resolver {
       if (answer.addresses.length === 0) throw new DialError('nameNotFound');
       return answer;
     };
-    const query = makeQuery(name, RECORD_TYPES[family]);
+    const query = makeQuery(name, RECORD_TYPES[family], randomFraction(this.context));
     const first: Attempt<Answer> = (limited) => this.servers.ask(query, limited, system);
     // Only the system knows which names belong to a VPN, or to multicast DNS.
     const onlySystem = name.endsWith('.local') || (otherSources === 'any' && this.links.anyVpn);
@@ -129,7 +131,10 @@ export class Resolver {
     let failure: unknown;
     for (const candidate of asItIsFirst ? [name, ...extended] : [...extended, name]) {
       try {
-        const answer = await this.servers.ask(makeQuery(candidate, RECORD_TYPES[family]), signal);
+        const answer = await this.servers.ask(
+          makeQuery(candidate, RECORD_TYPES[family], randomFraction(this.context)),
+          signal,
+        );
         if (answer.exists) return answer;
       } catch (error) {
         failure ??= error;

@@ -6,7 +6,7 @@ import { formatEndpoint } from '../../packet/address.ts';
 import type { Listener } from '../../stack/api.ts';
 import type { AgentTun, CaptureSettings } from '../../transport/tun.ts';
 import { type Context, count } from '../context.ts';
-import type { Converters } from '../converters/converter-pool.ts';
+import type { ConverterPool } from '../converters/converter-pool.ts';
 import type { Target } from '../dial/dialer.ts';
 import { discard, type Outbound } from '../dial/outbound.ts';
 import type { Router } from '../dial/router.ts';
@@ -21,7 +21,7 @@ const MAX_PENDING = 4_096;
 
 export interface CaptureParts {
   readonly links: Links;
-  readonly converters: Converters;
+  readonly converters: ConverterPool;
   readonly router: Router;
   readonly nameServers: NameServers;
   readonly connections: Connections;

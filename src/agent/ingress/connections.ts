@@ -1,4 +1,4 @@
-// The open connections: each joins an application to its way out.
+// The open connections: each joins an application to its outbound leg.
 import type { Socket } from 'node:net';
 import type { ConnectionStatus, SubflowStatus } from '../../control/status.ts';
 import type { Stream, SubflowStats } from '../../mptcp/stream.ts';

@@ -1,5 +1,4 @@
 // Exposes the services that the user named, and no others, through the converter (RFC 8803 section 5.2).
-import { randomFillSync } from 'node:crypto';
 import type { IncomingPort } from '../../config/settings.ts';
 import type { IncomingStatus } from '../../control/status.ts';
 import { exposePorts, type Exposure, type Join, type NodeEndpoints, type PortMapping } from '../../convert/incoming.ts';
@@ -7,7 +6,7 @@ import { MAPPING_CHANNEL } from '../../convert/services.ts';
 import type { Stream } from '../../mptcp/stream.ts';
 import { type Endpoint, formatEndpoint, sameEndpoint } from '../../packet/address.ts';
 import { dialConverter } from '../converters/convert-dial.ts';
-import type { Converter } from '../converters/remote-converter.ts';
+import type { RemoteConverter } from '../converters/remote-converter.ts';
 import type { Engine } from '../engine.ts';
 import { within } from '../race.ts';
 
@@ -18,7 +17,7 @@ export class Incoming {
   private ports: readonly IncomingPort[] = [];
   private mappings: readonly PortMapping[] = [];
   /** The one that holds the mappings. Its callers can be picked up nowhere else. */
-  private converter: Converter | undefined;
+  private converter: RemoteConverter | undefined;
 
   constructor(private readonly engine: Engine) {}
 
@@ -43,7 +42,7 @@ export class Incoming {
     if (ports.length === 0) return;
     this.exposure = exposePorts({
       stack: context.stack,
-      fillRandom: (bytes) => void randomFillSync(bytes),
+      fillRandom: (bytes) => context.fillRandom(bytes),
       ports,
       open: (destination, done, node) => void this.open(destination, node).then(done, () => done(undefined)),
       serve: (port, remote, done) => void this.serve(port, remote).then(done, () => done(undefined)),

@@ -22,13 +22,10 @@ export function mayCarry(link: Uplink): boolean {
   return !link.barred && link.families.length > 0;
 }
 
-/** Gives each link its role, and returns those that may carry traffic, best first. */
-export function assignRoles(links: readonly Uplink[], mode: Mode): Uplink[] {
-  for (const link of links) link.role = 'unused';
+/** The links that may carry traffic, best first, each with its role. */
+export function chooseRoles(links: readonly Uplink[], mode: Mode): Map<Uplink, 'active' | 'backup'> {
   const usable = links.filter(mayCarry).sort((a, b) => Number(b.healthy) - Number(a.healthy) || byPreference(a, b));
-  usable.forEach((link, index) => {
-    // The best link is always active, so a backup is promoted when nothing else works.
-    link.role = index === 0 || (mode !== 'failover' && link.use === 'on') ? 'active' : 'backup';
-  });
-  return usable;
+  // The best link is always active, so a backup is promoted when nothing else works.
+  const isActive = (link: Uplink): boolean => link === usable[0] || (mode !== 'failover' && link.use === 'on');
+  return new Map(usable.map((link) => [link, isActive(link) ? 'active' : 'backup']));
 }

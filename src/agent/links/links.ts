@@ -1,10 +1,11 @@
-// The laptop's links. On any event it reads the host and the settings again, and acts on what differs.
+// The laptop's links. On any event it reads the host and the settings again, and acts on what differs. Other parts
+// report what they see of a link here, and only this one changes a link's health or role.
 import type { HostInterface, HostRoute } from '../../host/host.ts';
 import { serially } from '../../host/serially.ts';
 import { type Family, familyOf } from '../../packet/address.ts';
 import type { Path } from '../../tcp/link.ts';
 import { type Context, count } from '../context.ts';
-import { assignRoles, byPreference } from './link-policy.ts';
+import { byPreference, chooseRoles } from './link-policy.ts';
 import { extract, findPrefix, IPV4_ONLY_NAME } from './nat64.ts';
 import { Transports } from './transports.ts';
 import { Uplink } from './uplink.ts';
@@ -108,7 +109,21 @@ export class Links {
     for (const link of this.byName.values()) this.forgetNetwork(link);
   }
 
-  /** A converter has answered on the link, so nothing is in the way. */
+  /** A server has answered a direct connection on the link. */
+  noteDirectAnswer(link: Uplink): void {
+    link.directHeardAt = this.context.stack.now();
+  }
+
+  setDoubted(link: Uplink, doubted: boolean): void {
+    link.doubted = doubted;
+  }
+
+  /** It takes effect at the next `update`. */
+  setCapped(link: Uplink, period: Uplink['capped']): void {
+    link.capped = period;
+  }
+
+  /** A converter has answered on the link, so it has no portal and is not stalled. */
   noteAnswer(link: Uplink): void {
     this.setPortal(link, undefined);
     this.setStalled(link, false);
@@ -144,7 +159,9 @@ export class Links {
   apply(): void {
     if (this.closed) return;
     const { mode, trustedLinks } = this.context.settings();
-    this.usable = assignRoles(this.all, mode);
+    const roles = chooseRoles(this.all, mode);
+    this.usable = [...roles.keys()];
+    for (const link of this.byName.values()) link.role = roles.get(link) ?? 'unused';
     const paths: Path[] = [];
     let flagsChanged = false;
     for (const link of this.usable) {

@@ -1,7 +1,7 @@
 // The agent's only recurring work: counting data, enforcing caps, and renewing what is known of the links.
 // It runs while there are connections, and not at all otherwise.
 import { type Context, count } from '../context.ts';
-import type { Converters } from '../converters/converter-pool.ts';
+import type { ConverterPool } from '../converters/converter-pool.ts';
 import type { Links } from './links.ts';
 import type { Portals } from '../dial/portal.ts';
 import type { Uplink } from './uplink.ts';
@@ -9,8 +9,8 @@ import { type CapState, shareOf, type Usage } from './usage.ts';
 
 const BUSY_INTERVAL_MS = 200;
 const QUIET_INTERVAL_MS = 1_000;
-/** Received by one link in an interval in which an active one received nothing, this puts the latter in doubt. */
-const TELLING_BYTES = 500;
+/** An active link is probed if it receives nothing in an interval in which another receives this much. */
+const BUSY_LINK_BYTES = 500;
 /** An active link may rightly be idle, so it is probed for that no more often than this. */
 const IDLE_PROBE_MS = 2_000;
 const IDLE_PROBE_METERED_MS = 60_000;
@@ -19,7 +19,7 @@ const SLEEP_GAP_MS = 5_000;
 
 export interface MonitorParts {
   readonly links: Links;
-  readonly converters: Converters;
+  readonly converters: ConverterPool;
   readonly portals: Portals;
   readonly usage: Usage;
   readonly onWake: () => void;
@@ -51,7 +51,7 @@ export class Monitor {
     };
   }
 
-  /** For whoever is about to act on, or show, what is known. */
+  /** Samples at once if the monitor is idle. Call it before acting on the links' state, or showing it. */
   catchUp(): void {
     this.noticeSleep();
     if (!this.cancelTick && this.context.stack.now() - this.sampledAt >= BUSY_INTERVAL_MS) this.sample();
@@ -70,7 +70,7 @@ export class Monitor {
     return moved;
   }
 
-  /** The wake has been heard of by other means. */
+  /** The system has reported the wake, so the gap between the clocks must not report it again. */
   forgetSleep(): void {
     this.clockOffset = this.context.date() - this.context.stack.now();
   }
@@ -106,11 +106,11 @@ export class Monitor {
     const received = links.usable.map((link) => link.bytesIn - (this.lastBytesIn.get(link) ?? link.bytesIn));
     for (const link of links.usable) this.lastBytesIn.set(link, link.bytesIn);
     const converter = converters.active;
-    if (!converter?.openConnections || !received.some((bytes) => bytes >= TELLING_BYTES)) return;
-    converter.reaches.forEach((reach, index) => {
-      const { role, metered } = reach.link;
+    if (!converter?.openConnections || !received.some((bytes) => bytes >= BUSY_LINK_BYTES)) return;
+    converter.reachabilities.forEach((reachability, index) => {
+      const { role, metered } = reachability.link;
       if (role !== 'active' || received[index] !== 0) return;
-      reach.doubt(this.sampledAt - (metered ? IDLE_PROBE_METERED_MS : IDLE_PROBE_MS));
+      reachability.doubt(this.sampledAt - (metered ? IDLE_PROBE_METERED_MS : IDLE_PROBE_MS));
     });
   }
 
@@ -124,7 +124,7 @@ export class Monitor {
       if (!capped) events.add('warning', 'cap', describeCap(link, state), link.name);
     }
     if (capped === link.capped) return false;
-    link.capped = capped;
+    this.parts.links.setCapped(link, capped);
     if (capped) count(this.context, 'capsReached');
     const text = capped ? describeCap(link, state!) : `${link.name} is within its caps again.`;
     events.add(capped ? 'warning' : 'info', 'cap', text, link.name);

@@ -14,7 +14,7 @@ interface Meter {
   last: readonly [number, number];
 }
 
-/** One of the laptop's links: what the system and the user say of it, its health, and its ways out. */
+/** One of the laptop's links: what the system and the user say of it, its health, and its paths. */
 export class Uplink {
   /** Undefined while the system has no such interface. */
   device: HostInterface | undefined;
@@ -59,7 +59,7 @@ export class Uplink {
     return metered ?? (kind === 'cellular' || kind === 'tethering' || (this.device?.metered ?? false));
   }
 
-  /** The families that lead beyond the link. One with no default route at all is given the benefit of the doubt. */
+  /** The families that lead beyond the link. A link with no default route at all may still lead somewhere. */
   get families(): Family[] {
     const { carrier = false, addresses = [], defaultRoutes = [] } = this.device ?? {};
     return ([4, 6] as const).filter(

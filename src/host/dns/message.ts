@@ -1,5 +1,4 @@
 // The little that the agent reads and writes of DNS messages (RFC 1035 section 4).
-import { randomInt } from 'node:crypto';
 import dnsPacket, { type DecodedPacket, type RecordType } from 'dns-packet';
 import { canonicalAddress } from '../../packet/address.ts';
 
@@ -38,8 +37,9 @@ export interface Reply extends Query, Answer {
   readonly truncated: boolean;
 }
 
-export function makeQuery(name: string, type: RecordType): Query {
-  const id = randomInt(0x10000);
+/** `random` is in [0, 1), and gives the query its id (RFC 5452 section 4.3). */
+export function makeQuery(name: string, type: RecordType, random: number): Query {
+  const id = Math.floor(random * 0x10000);
   const bytes = dnsPacket.encode({
     type: 'query',
     id,

@@ -20,7 +20,7 @@ import type { ConnectOptions as KernelOptions } from '../harness/sockets.ts';
 import { waitFor } from '../harness/wait.ts';
 
 export const PORT = 5000;
-const PATIENCE_MS = 60_000;
+const WAIT_LIMIT_MS = 60_000;
 const PLAIN_VIRTIO_HEADER = Buffer.alloc(10);
 
 /** The kernel is host 1 of the wire's two networks, and our stack host 2. */
@@ -120,7 +120,7 @@ export class Pair {
   }
 
   private async until(what: string, holds: () => boolean) {
-    await waitFor(what, holds, PATIENCE_MS).catch((cause: unknown) => {
+    await waitFor(what, holds, WAIT_LIMIT_MS).catch((cause: unknown) => {
       const subflows = this.stream.subflows().map(({ link, ...rest }) => ({ link: link.name, ...rest }));
       throw new Error(`No ${what}; ${this.traffic.received} bytes came on ${JSON.stringify(subflows)}`, { cause });
     });
@@ -195,7 +195,7 @@ export class Rig {
   /** Waits until each of the kernel's MPTCP counters has reached its value. */
   async counted(least: Record<string, number>) {
     const short = () => Object.keys(least).filter((name) => !(this.kernel.mptcpCounters()[name]! >= least[name]!));
-    await expect.poll(short, { timeout: PATIENCE_MS, interval: 20 }).toEqual([]);
+    await expect.poll(short, { timeout: WAIT_LIMIT_MS, interval: 20 }).toEqual([]);
   }
 
   /** Closes in order, and checks that neither end has found fault with the other. */

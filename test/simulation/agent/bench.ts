@@ -165,6 +165,7 @@ export class Bench {
       usageStore: { readOrSetAside: () => disk.usage, save: async (days) => void (disk.usage = structuredClone(days)) },
       settings: () => this.settings,
       date: () => START + network.now() + this.sleptMs,
+      fillRandom: network.random.fork().fill,
     });
     this.reporter = new StatusReporter(this.engine);
   }

@@ -46,7 +46,7 @@ test.each([30, 90, 200, 400, 700, 1000])(
       const echo = bench.connect(PORTS.echo).send(5000);
       await bench.until(() => echo.received === 5000);
       bench.wifi.cut();
-      bench.engine.converters.active!.reachOn('wifi')!.check();
+      bench.engine.converters.active!.reachabilityOn('wifi')!.check();
       await bench.run(outageMs);
       bench.wifi.cut(false);
       await bench.run(3000);

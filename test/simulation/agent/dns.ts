@@ -6,6 +6,8 @@ import { parseHosts } from '../../../src/host/dns/resolver-files.ts';
 import { type Family, familyOf } from '../../../src/packet/address.ts';
 import type { Bench } from './bench.ts';
 
+let lastId = 0;
+
 export const WIFI_DNS = '10.0.1.1';
 export const STUB = '127.0.0.53';
 const NAME_ERROR = 3;
@@ -47,7 +49,7 @@ export class SimulatedDns implements NameService {
   /** As in Node, two at a time. */
   lookUp(name: string, family: Family) {
     const result = this.lookUpSlots.shift()!.then(async () => {
-      const { bytes } = makeQuery(name, family === 4 ? 'A' : 'AAAA');
+      const { bytes } = makeQuery(name, family === 4 ? 'A' : 'AAAA', (++lastId % 0x10000) / 0x10000);
       return [...readReply(await this.exchange(bytes, { address: STUB }, new AbortController().signal))!.addresses];
     });
     this.lookUpSlots.push(result);
@@ -81,7 +83,7 @@ export class SimulatedDns implements NameService {
   /** A captured application's look-up, with the kernel's part in it. Resolves with the first reply to reach it. */
   askAsApplication(name: string, server = WIFI_DNS): Promise<Reply> {
     const { capture, captureSettings, wifi } = this.bench;
-    const { bytes } = makeQuery(name, 'A');
+    const { bytes } = makeQuery(name, 'A', (++lastId % 0x10000) / 0x10000);
     const source = { address: server === STUB ? '127.0.0.1' : wifi.link.address(4), port: this.port++ };
     const destination = { address: server, port: 53 };
     return new Promise((resolve) => {

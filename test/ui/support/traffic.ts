@@ -5,7 +5,7 @@ import { SocksClient } from 'socks';
 import { expect } from 'vitest';
 import type { AgentCall } from '../../../src/control/api.ts';
 import { TEST_SERVER } from '../../../src/trial/settings.ts';
-import { PATIENCE } from './browser.ts';
+import { WAIT_LIMIT } from './browser.ts';
 
 export const [WIFI, CELL] = ['trial-wifi', 'trial-cell'];
 const MEGABYTE = 1_000_000;
@@ -35,7 +35,7 @@ export async function startDownload(agent: AgentCall) {
   };
   const advance = async () => {
     const goal = socket.bytesRead + MEGABYTE;
-    await expect.poll(() => socket.bytesRead, PATIENCE).toBeGreaterThan(goal);
+    await expect.poll(() => socket.bytesRead, WAIT_LIMIT).toBeGreaterThan(goal);
   };
   return {
     stop: () => void socket.destroy(),
@@ -43,7 +43,7 @@ export async function startDownload(agent: AgentCall) {
     advance,
     async expectCarriedBy(link: string) {
       const goal = (await bytesOn(link)) + MEGABYTE / 2;
-      await expect.poll(() => bytesOn(link), PATIENCE).toBeGreaterThan(goal);
+      await expect.poll(() => bytesOn(link), WAIT_LIMIT).toBeGreaterThan(goal);
     },
     /** Once what was in flight has landed, a whole megabyte comes without a byte on this link. */
     async expectNothingOn(link: string) {
@@ -52,7 +52,7 @@ export async function startDownload(agent: AgentCall) {
         await advance();
         return (await bytesOn(link)) - before;
       };
-      await expect.poll(duringAMegabyte, PATIENCE).toBe(0);
+      await expect.poll(duringAMegabyte, WAIT_LIMIT).toBe(0);
     },
   };
 }
