@@ -33,6 +33,8 @@ const SPECIAL = new Networks([
   '198.51.100.0/24',
   '203.0.113.0/24',
   '224.0.0.0/3',
+  // Azure's host agent, which has a public address. Other clouds' are link-local, shared or unique local.
+  '168.63.129.16/32',
   // All that is outside 2000::/3, the only IPv6 space in global use.
   '::/3',
   '4000::/2',

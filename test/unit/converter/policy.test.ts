@@ -51,6 +51,12 @@ describe('the ban on destinations', () => {
     '64:ff9b::10.0.0.1',
     '64:ff9b::127.0.0.1',
     '2002:c0a8:101::1',
+    // Clouds' host agents. Only the policy function sees these addresses: nothing is dialled.
+    '168.63.129.16',
+    '64:ff9b::168.63.129.16',
+    '2002:a83f:8110::1',
+    '100.100.100.200',
+    'fd00:ec2::254',
   ])('holds for %s', (address) => {
     expect(permits(address)).toBe(false);
   });
