@@ -82,47 +82,45 @@ export interface ConvertClientOptions {
 /** What a client remembers of one converter. */
 export class ConvertClient {
   /** Address-bound cookies, by the local address that they were given to. */
-  readonly #cookies = new Map<string, Uint8Array>();
-  readonly #refusedOptions = new Set<number>();
-  readonly #options: ConvertClientOptions;
-  #preferences = { agent: new Uint8Array(AGENT_ID_LENGTH), serial: 0, redundant: false };
-  #make: 'plait' | 'other' | undefined;
-  #quietUntil = -Infinity;
+  private readonly cookies = new Map<string, Uint8Array>();
+  private readonly refusedOptions = new Set<number>();
+  private preferences = { agent: new Uint8Array(AGENT_ID_LENGTH), serial: 0, redundant: false };
+  private vendor: 'plait' | 'other' | undefined;
+  private quietUntil = -Infinity;
 
-  constructor(options: ConvertClientOptions) {
-    this.#options = options;
-    options.fillRandom?.(this.#preferences.agent);
+  constructor(private readonly options: ConvertClientOptions) {
+    options.fillRandom?.(this.preferences.agent);
   }
 
   /** Known once an Info request has been answered, or a device's cookie has been made for it. */
   get isPlait(): boolean {
-    return this.#make === 'plait';
+    return this.vendor === 'plait';
   }
 
   /** How much longer the converter has asked to be left alone. */
   get backOffMs(): number {
-    return Math.max(0, this.#quietUntil - this.#options.now());
+    return Math.max(0, this.quietUntil - this.options.now());
   }
 
   /** One exchange for each connection to the converter. `from` is the local address that it will leave from. */
   prepare(request: ConvertRequest, from: string): Exchange {
-    const options = (request.options ?? [MULTIPATH]).filter(({ kind }) => !this.#refusedOptions.has(kind));
+    const options = (request.options ?? [MULTIPATH]).filter(({ kind }) => !this.refusedOptions.has(kind));
     const connect = request.destination && { peer: request.destination, options };
     const info = connect ? undefined : true;
     const sent: Message = { info, connect };
     // Only Plait converters enrol devices, so a cookie for one may vouch for the private TLVs from the start.
-    const extensions = this.#withPreferences(request.extensions);
-    const deviceCookie = this.#options.deviceCookie?.(() => cookieBinding({ info, connect, extensions }));
-    if (deviceCookie) this.#make = 'plait';
+    const extensions = this.withPreferences(request.extensions);
+    const deviceCookie = this.options.deviceCookie?.(() => cookieBinding({ info, connect, extensions }));
+    if (deviceCookie) this.vendor = 'plait';
     if (this.isPlait) sent.extensions = extensions;
-    else if (sent.info && this.#make === undefined) sent.extensions = this.#withPreferences(undefined);
-    sent.cookie = deviceCookie ?? this.#cookies.get(from);
+    else if (sent.info && this.vendor === undefined) sent.extensions = this.withPreferences(undefined);
+    sent.cookie = deviceCookie ?? this.cookies.get(from);
     return {
       bytes: encodeMessage(sent),
       readReply: (stream, onOutcome) =>
         readMessage(stream, {
           onMessage: (decoded) => {
-            const outcome = this.#interpret(decoded, sent, from);
+            const outcome = this.interpret(decoded, sent, from);
             if (outcome.kind !== 'connected') stream.abort();
             onOutcome(outcome);
           },
@@ -131,23 +129,23 @@ export class ConvertClient {
     };
   }
 
-  #withPreferences(extensions: Extensions | undefined): Extensions | undefined {
-    if (!this.#options.fillRandom) return extensions;
-    const redundant = this.#options.redundant?.() ?? false;
-    const { agent, serial, redundant: before } = this.#preferences;
-    if (redundant !== before) this.#preferences = { agent, serial: (serial + 1) & 0xff, redundant };
-    return new Map(extensions).set(PREFERENCES_TYPE, encodePreferences(this.#preferences));
+  private withPreferences(extensions: Extensions | undefined): Extensions | undefined {
+    if (!this.options.fillRandom) return extensions;
+    const redundant = this.options.redundant?.() ?? false;
+    const { agent, serial, redundant: before } = this.preferences;
+    if (redundant !== before) this.preferences = { agent, serial: (serial + 1) & 0xff, redundant };
+    return new Map(extensions).set(PREFERENCES_TYPE, encodePreferences(this.preferences));
   }
 
-  #interpret(decoded: Decoded, sent: Message, from: string): ConvertOutcome {
+  private interpret(decoded: Decoded, sent: Message, from: string): ConvertOutcome {
     if (decoded.kind === 'unsupportedVersion') return rejected(ErrorCode.unsupportedVersion);
     if (decoded.kind !== 'message') return { kind: 'meddled' };
     const { error, connect, info, extendedHeader, supportedExtensions, extensions = NO_EXTENSIONS } = decoded.message;
-    if (error) return this.#interpretError(error, sent, from);
+    if (error) return this.interpretError(error, sent, from);
     // Only a client sends these: something is echoing our bytes.
     if (connect || info) return { kind: 'meddled' };
     if (sent.info) {
-      if (sent.extensions) this.#make = decodePreferences(extensions) ? 'plait' : 'other';
+      if (sent.extensions) this.vendor = decodePreferences(extensions) ? 'plait' : 'other';
       return supportedExtensions
         ? { kind: 'info', supportedOptions: supportedExtensions, extensions }
         : { kind: 'meddled' };
@@ -156,7 +154,7 @@ export class ConvertClient {
     return { kind: 'connected', serverOptions, serverMultipath: multipathVersion(serverOptions), extensions };
   }
 
-  #interpretError({ code, value }: ConvertError, sent: Message, from: string): ConvertOutcome {
+  private interpretError({ code, value }: ConvertError, sent: Message, from: string): ConvertOutcome {
     switch (code) {
       case ErrorCode.connectionReset:
         return { kind: 'serverRefused' };
@@ -165,37 +163,37 @@ export class ConvertClient {
       case ErrorCode.resourceExceeded:
       case ErrorCode.networkFailure: {
         const delayMs = value[0]! * 1000 || DEFAULT_BACK_OFF_MS;
-        this.#quietUntil = this.#options.now() + delayMs;
+        this.quietUntil = this.options.now() + delayMs;
         return { kind: 'backOff', cause: code === ErrorCode.resourceExceeded ? 'resources' : 'network', delayMs };
       }
       case ErrorCode.missingCookie:
-        return this.#keepCookie(from, value.subarray(1)) ? { kind: 'retry', reason: 'cookie' } : rejected(code);
+        return this.keepCookie(from, value.subarray(1)) ? { kind: 'retry', reason: 'cookie' } : rejected(code);
       case ErrorCode.notAuthorized:
         // A cached cookie goes stale when a NAT or the converter's key changes. Without it we are given a new one.
-        if (!sent.cookie || sent.cookie !== this.#cookies.get(from)) return { kind: 'notAuthorized' };
-        this.#cookies.delete(from);
+        if (!sent.cookie || sent.cookie !== this.cookies.get(from)) return { kind: 'notAuthorized' };
+        this.cookies.delete(from);
         return { kind: 'retry', reason: 'cookie' };
       case ErrorCode.unsupportedVersion:
         // If it lists the version that we sent, the network changed our header.
         return value.includes(VERSION) ? { kind: 'retry', reason: 'version' } : rejected(code);
       case ErrorCode.unsupportedTcpOption: {
         const refused = sent.connect?.options.filter(({ kind }) => value.includes(kind)) ?? [];
-        for (const { kind } of refused) this.#refusedOptions.add(kind);
+        for (const { kind } of refused) this.refusedOptions.add(kind);
         return refused.length > 0 ? { kind: 'retry', reason: 'options' } : rejected(code);
       }
       case ErrorCode.unsupportedMessage:
         if (!sent.extensions) return rejected(code);
-        this.#make = 'other';
+        this.vendor = 'other';
         return { kind: 'retry', reason: 'extensions' };
       default:
         return rejected(code);
     }
   }
 
-  #keepCookie(from: string, cookie: Uint8Array): boolean {
+  private keepCookie(from: string, cookie: Uint8Array): boolean {
     if (cookie.length === 0 || cookie.length > MAX_COOKIE_LENGTH) return false;
-    if (this.#cookies.size >= MAX_CACHED_COOKIES) this.#cookies.clear();
-    this.#cookies.set(from, cookie);
+    if (this.cookies.size >= MAX_CACHED_COOKIES) this.cookies.clear();
+    this.cookies.set(from, cookie);
     return true;
   }
 }

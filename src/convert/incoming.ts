@@ -78,66 +78,64 @@ const PROBLEMS: Readonly<Record<number, string>> = {
 const NO_CHANNEL = 'The converter is out of reach, or does not offer incoming connections.';
 
 class PortMapper implements Exposure {
-  readonly #options: ExposeOptions;
-  readonly #entries: Entry[];
-  readonly #nonce = Buffer.alloc(NONCE_LENGTH);
-  #channel: Stream | undefined;
-  #node: NodeEndpoints = {};
-  #cancelReopen: (() => void) | undefined;
-  #reopenMs = FIRST_REOPEN_MS;
-  #closed = false;
+  private readonly entries: Entry[];
+  private readonly nonce = Buffer.alloc(NONCE_LENGTH);
+  private channel: Stream | undefined;
+  private node: NodeEndpoints = {};
+  private cancelReopen: (() => void) | undefined;
+  private reopenMs = FIRST_REOPEN_MS;
+  private closed = false;
 
-  constructor(options: ExposeOptions) {
-    this.#options = options;
-    this.#entries = options.ports.map((exposed) => ({ ...exposed, status: { port: exposed.port } }));
-    options.fillRandom(this.#nonce);
-    if (this.#entries.length > 0) this.#open();
+  constructor(private readonly options: ExposeOptions) {
+    this.entries = options.ports.map((exposed) => ({ ...exposed, status: { port: exposed.port } }));
+    options.fillRandom(this.nonce);
+    if (this.entries.length > 0) this.open();
   }
 
   retry(): void {
-    if (!this.#cancelReopen || this.#closed) return;
-    this.#cancelReopen();
-    this.#open();
+    if (!this.cancelReopen || this.closed) return;
+    this.cancelReopen();
+    this.open();
   }
 
   close(): void {
-    this.#closed = true;
-    this.#cancelReopen?.();
-    this.#channel?.abort();
+    this.closed = true;
+    this.cancelReopen?.();
+    this.channel?.abort();
   }
 
-  #open(): void {
-    this.#cancelReopen = undefined;
-    this.#options.open(MAPPING_CHANNEL, (channel) => {
-      if (this.#closed) return channel?.abort();
-      if (!channel) return this.#onLost();
-      this.#channel = channel;
-      this.#node = {};
+  private open(): void {
+    this.cancelReopen = undefined;
+    this.options.open(MAPPING_CHANNEL, (channel) => {
+      if (this.closed) return channel?.abort();
+      if (!channel) return this.onLost();
+      this.channel = channel;
+      this.node = {};
       readFrames(
         channel,
-        (frame) => this.#onFrame(frame),
-        () => this.#onLost(),
+        (frame) => this.onFrame(frame),
+        () => this.onLost(),
       );
-      for (const entry of this.#entries) this.#request(entry);
+      for (const entry of this.entries) this.request(entry);
     });
   }
 
-  #onLost(): void {
-    this.#channel = undefined;
-    for (const entry of this.#entries) {
+  private onLost(): void {
+    this.channel = undefined;
+    for (const entry of this.entries) {
       entry.cancelTimer?.();
       entry.status = { port: entry.port, problem: NO_CHANNEL };
     }
-    if (this.#closed) return;
-    this.#cancelReopen = this.#options.stack.schedule(this.#reopenMs, () => this.#open());
-    this.#reopenMs = Math.min(LAST_REOPEN_MS, this.#reopenMs * 2);
-    this.#report();
+    if (this.closed) return;
+    this.cancelReopen = this.options.stack.schedule(this.reopenMs, () => this.open());
+    this.reopenMs = Math.min(LAST_REOPEN_MS, this.reopenMs * 2);
+    this.report();
   }
 
-  #request(entry: Entry): void {
-    const channel = this.#channel!;
+  private request(entry: Entry): void {
+    const channel = this.channel!;
     const message = encodeMapRequest({
-      nonce: this.#nonce,
+      nonce: this.nonce,
       lifetime: LIFETIME_S,
       clientAddress: channel.local.address,
       port: entry.port,
@@ -145,26 +143,26 @@ class PortMapper implements Exposure {
       preferFailure: entry.externalPort !== undefined,
     });
     sendFrame(channel, { kind: 'pcp', message });
-    this.#after(entry, RESPONSE_TIMEOUT_MS, () => channel.abort());
+    this.after(entry, RESPONSE_TIMEOUT_MS, () => channel.abort());
   }
 
-  #after(entry: Entry, delayMs: number, action: () => void): void {
+  private after(entry: Entry, delayMs: number, action: () => void): void {
     entry.cancelTimer?.();
-    entry.cancelTimer = this.#options.stack.schedule(delayMs, action);
+    entry.cancelTimer = this.options.stack.schedule(delayMs, action);
   }
 
-  #onFrame(frame: Frame): void {
-    if (frame.kind === 'arrival') return this.#onArrival(frame.ticket, frame.port, frame.remote);
-    if (frame.kind === 'node') this.#node[familyOf(frame.endpoint.address)] ??= frame.endpoint;
+  private onFrame(frame: Frame): void {
+    if (frame.kind === 'arrival') return this.onArrival(frame.ticket, frame.port, frame.remote);
+    if (frame.kind === 'node') this.node[familyOf(frame.endpoint.address)] ??= frame.endpoint;
     const response = frame.kind === 'pcp' ? decodeMapResponse(frame.message) : undefined;
-    const entry = this.#entries.find(({ port }) => port === response?.port);
-    if (response && entry && this.#nonce.equals(response.nonce)) this.#onResponse(entry, response);
+    const entry = this.entries.find(({ port }) => port === response?.port);
+    if (response && entry && this.nonce.equals(response.nonce)) this.onResponse(entry, response);
   }
 
-  #onResponse(entry: Entry, { result, lifetime, external }: MapResponse): void {
+  private onResponse(entry: Entry, { result, lifetime, external }: MapResponse): void {
     const { port } = entry;
     const mapped = result === PcpResult.success;
-    this.#reopenMs = FIRST_REOPEN_MS;
+    this.reopenMs = FIRST_REOPEN_MS;
     if (mapped) entry.last = external;
     const before = JSON.stringify(entry.status);
     entry.status = mapped
@@ -172,24 +170,24 @@ class PortMapper implements Exposure {
       : { port, problem: PROBLEMS[result] ?? `The converter refused the mapping with PCP result ${result}.` };
     // Section 11.2.1: renew between a half and five eighths of the way through. An error holds for all its lifetime.
     const jitter = new Uint8Array(1);
-    this.#options.fillRandom(jitter);
+    this.options.fillRandom(jitter);
     const waitMs = lifetime * 1000 * (mapped ? 0.5 + jitter[0]! / 2048 : 1);
-    this.#after(entry, Math.min(MAX_WAIT_MS, Math.max(MIN_RENEWAL_MS, waitMs)), () => this.#request(entry));
-    if (JSON.stringify(entry.status) !== before) this.#report();
+    this.after(entry, Math.min(MAX_WAIT_MS, Math.max(MIN_RENEWAL_MS, waitMs)), () => this.request(entry));
+    if (JSON.stringify(entry.status) !== before) this.report();
   }
 
-  #onArrival(ticket: Uint8Array, port: number, remote: Endpoint): void {
-    const channel = this.#channel!;
+  private onArrival(ticket: Uint8Array, port: number, remote: Endpoint): void {
+    const channel = this.channel!;
     const decline = (): void => void sendFrame(channel, { kind: 'decline', ticket });
     // The converter is not trusted with the choice of port: only those that the user named are served.
-    if (!this.#entries.some((entry) => entry.port === port)) return decline();
-    this.#options.serve(port, remote, (join) => {
+    if (!this.entries.some((entry) => entry.port === port)) return decline();
+    this.options.serve(port, remote, (join) => {
       if (!join) return decline();
-      this.#options.open(pickupEndpoint(ticket), join, this.#node);
+      this.options.open(pickupEndpoint(ticket), join, this.node);
     });
   }
 
-  #report(): void {
-    this.#options.onChange(this.#entries.map(({ status }) => status));
+  private report(): void {
+    this.options.onChange(this.entries.map(({ status }) => status));
   }
 }

@@ -173,7 +173,7 @@ export function decodeWideAddress(bytes: Uint8Array, at: number): string {
   return mapped ? readAddress(bytes, at + MAPPED_PREFIX.length, 4) : readAddress(bytes, at, 6);
 }
 
-/** What a device's cookie vouches for: the whole request but the cookie itself, in one spelling. */
+/** What a device's cookie vouches for: the whole request but the cookie itself, in canonical form. */
 export function cookieBinding(request: Message): Buffer {
   return encodeMessage({ ...request, cookie: undefined });
 }

@@ -62,7 +62,7 @@ function isAcceptable({ kind, value }: TcpOption): boolean {
   return SUPPORTED_OPTIONS.includes(kind) && value.length === 0;
 }
 
-/** `offline` means that the converter has no way out at all, rather than none to this destination. */
+/** `offline` means that the converter has no route at all, rather than none to this destination. */
 export type DialFailure = Failure | { readonly kind: 'offline' };
 
 const ICMP_HOST_UNREACHABLE = { 4: 1, 6: 3 } as const;

@@ -10,7 +10,7 @@ export const SPEED_TEST_DOWNLOAD: Endpoint = { address: SERVICE_ADDRESS, port: 1
 export const SPEED_TEST_UPLOAD: Endpoint = { address: SERVICE_ADDRESS, port: 9 };
 export const SPEED_TEST_LIMIT_MS = 30_000;
 
-/** Carries PCP, and word of incoming connections. See mapping-channel.ts. */
+/** Carries PCP, and notices of incoming connections. See mapping-channel.ts. */
 export const MAPPING_CHANNEL: Endpoint = { address: SERVICE_ADDRESS, port: 5351 };
 
 export const TICKET_LENGTH = 8;

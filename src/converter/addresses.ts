@@ -35,8 +35,9 @@ export function publicAddresses(
   management: NonNullable<ConverterConfig['management']>,
 ): PublicAddresses {
   const balanced = listen.filter((entry) => entry.balanced);
-  const fronts = (balanced.length > 0 ? balanced : listen).map(publicEndpoint);
-  const converters = management.publicAddresses?.map((address) => ({ address, port: fronts[0]!.port })) ?? fronts;
+  const advertised = (balanced.length > 0 ? balanced : listen).map(publicEndpoint);
+  const converters =
+    management.publicAddresses?.map((address) => ({ address, port: advertised[0]!.port })) ?? advertised;
   const hosts = new Set(converters.map(({ address }) => address));
   return {
     name: management.name ?? hostname(),

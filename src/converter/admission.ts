@@ -1,4 +1,4 @@
-// The converter's front door: it screens SYNs, reads each request wherever it comes, and turns the bad ones away.
+// Admission control: screens SYNs, reads each request from the SYN or after the handshake, and refuses bad ones.
 import { LRUCache } from 'lru-cache';
 import {
   type ConvertError,
@@ -20,7 +20,7 @@ import type { Quotas, Standing } from './quotas.ts';
 
 /** How long a client may take over a request that was not in its SYN. */
 export const REQUEST_TIMEOUT_MS = 10_000;
-/** Connections still to send their request. Past this the oldest is closed, so idlers cannot keep anyone out. */
+/** Connections still to send their request. Past this the oldest is closed, so idle ones cannot fill the table. */
 export const MAX_AWAITED_REQUESTS = 4_096;
 /** Under the first retransmission timeout, so that a spoofed address is sent a last reply only once. */
 const UNPROVEN_LINGER_MS = 900;
@@ -40,7 +40,7 @@ export interface Request {
 
 type Verdict = Omit<Request, 'stream'> | { readonly error: ConvertError };
 
-export interface ReceptionOptions {
+export interface AdmissionOptions {
   readonly stack: Stack;
   readonly quotas: Quotas;
   readonly counters: RelayCounters;
@@ -51,52 +51,49 @@ export interface ReceptionOptions {
 }
 
 export class Admission {
-  readonly #options: ReceptionOptions;
   /** A cookie may be verified only once, so the screen's verdict is kept for the stream that follows it. */
-  readonly #screened = new LRUCache<string, Verdict>({ max: MAX_SCREENED });
-  readonly #awaited = new Set<Stream>();
+  private readonly screened = new LRUCache<string, Verdict>({ max: MAX_SCREENED });
+  private readonly awaited = new Set<Stream>();
 
-  constructor(options: ReceptionOptions) {
-    this.#options = options;
-  }
+  constructor(private readonly options: AdmissionOptions) {}
 
   screen({ data, local, remote }: IncomingSyn): SynVerdict {
     const decoded = decodeMessage(data);
     if (decoded.kind === 'zeroLength') return 'reset';
     // Some networks drop or remove a SYN's data, so a client may send its request after the handshake.
-    if (decoded.kind === 'incomplete' && this.#options.access().mayServe(remote.address)) return 'accept';
+    if (decoded.kind === 'incomplete' && this.options.access().mayServe(remote.address)) return 'accept';
     if (decoded.kind === 'incomplete' || decoded.kind === 'foreign') {
-      this.#options.counters.synsIgnored++;
+      this.options.counters.synsIgnored++;
       return 'ignore';
     }
-    const verdict = this.#judge(decoded, data, remote, false);
-    const standing = this.#options.access().lists(remote.address) ? 'listed' : 'stranger';
-    if ('error' in verdict && !this.#mayReport(verdict.error, clientAt(remote.address), standing)) {
+    const verdict = this.evaluate(decoded, data, remote, false);
+    const standing = this.options.access().lists(remote.address) ? 'listed' : 'stranger';
+    if ('error' in verdict && !this.mayReport(verdict.error, clientAt(remote.address), standing)) {
       // A flood must not keep a listed client from its cookie: a SYN cookie costs no state, and proves the address.
       return verdict.error.code === ErrorCode.missingCookie ? 'stateless' : 'ignore';
     }
-    this.#screened.set(keyOf(local, remote), verdict);
+    this.screened.set(keyOf(local, remote), verdict);
     return 'hold';
   }
 
   receive(stream: Stream): void {
-    if (stream.state !== 'held') return this.#awaitRequest(stream);
+    if (stream.state !== 'held') return this.awaitRequest(stream);
     const key = keyOf(stream.local, stream.remote);
-    const verdict = this.#screened.get(key);
-    this.#screened.delete(key);
+    const verdict = this.screened.get(key);
+    this.screened.delete(key);
     if (!verdict) return stream.discard();
-    readMessage(stream, { onMessage: () => this.#act(stream, verdict), onClose: () => {} });
+    readMessage(stream, { onMessage: () => this.act(stream, verdict), onClose: () => {} });
   }
 
   /** Answers with an error, within the limit on their rate (section 6.2.5). */
   refuse({ stream, client, proven }: Request, error: ConvertError): void {
-    if (this.#mayReport(error, client, proven ? 'proven' : 'listed')) this.replyAndClose({ stream, client }, { error });
+    if (this.mayReport(error, client, proven ? 'proven' : 'listed')) this.replyAndClose({ stream, client }, { error });
     else drop(stream);
   }
 
   /** Ends with a FIN, since a reset could overtake the reply (section 6.2.2). The client does the resetting. */
   replyAndClose({ stream, client }: { stream: Stream; client?: Client }, reply: Message): void {
-    const { stack } = this.#options;
+    const { stack } = this.options;
     const bytes = encodeMessage(reply);
     const held = stream.state === 'held';
     let cancel = stack.schedule(held ? UNPROVEN_LINGER_MS : LINGER_MS, () =>
@@ -122,18 +119,18 @@ export class Admission {
     onReadable();
   }
 
-  #awaitRequest(stream: Stream): void {
-    const { stack, counters } = this.#options;
-    if (this.#awaited.size >= MAX_AWAITED_REQUESTS) {
-      const [oldest] = this.#awaited;
-      this.#awaited.delete(oldest!);
+  private awaitRequest(stream: Stream): void {
+    const { stack, counters } = this.options;
+    if (this.awaited.size >= MAX_AWAITED_REQUESTS) {
+      const [oldest] = this.awaited;
+      this.awaited.delete(oldest!);
       oldest!.abort();
     }
-    this.#awaited.add(stream);
+    this.awaited.add(stream);
     const cancel = stack.schedule(REQUEST_TIMEOUT_MS, () => stream.abort());
     const stopWaiting = (): void => {
       cancel();
-      this.#awaited.delete(stream);
+      this.awaited.delete(stream);
     };
     readMessage(stream, {
       onClose: () => {
@@ -142,27 +139,27 @@ export class Admission {
       },
       onMessage: (decoded, bytes) => {
         stopWaiting();
-        if (decoded.kind === 'foreign' && this.#options.onForeign?.(stream, bytes)) return;
+        if (decoded.kind === 'foreign' && this.options.onForeign?.(stream, bytes)) return;
         if (decoded.kind === 'incomplete' || decoded.kind === 'foreign' || decoded.kind === 'zeroLength') {
           counters.requestsMissing++;
           return stream.abort();
         }
         counters.requestsAfterHandshake++;
-        const verdict = this.#judge(decoded, bytes, stream.remote, true);
-        if ('error' in verdict && !this.#mayReport(verdict.error, clientAt(stream.remote.address), 'proven'))
+        const verdict = this.evaluate(decoded, bytes, stream.remote, true);
+        if ('error' in verdict && !this.mayReport(verdict.error, clientAt(stream.remote.address), 'proven'))
           drop(stream);
-        else this.#act(stream, verdict);
+        else this.act(stream, verdict);
       },
     });
   }
 
-  #judge(decoded: Decoded, data: Uint8Array, from: Endpoint, shookHands: boolean): Verdict {
-    const access = this.#options.access();
+  private evaluate(decoded: Decoded, data: Uint8Array, from: Endpoint, handshakeDone: boolean): Verdict {
+    const access = this.options.access();
     if (!('length' in decoded)) return { error: UNSUPPORTED_VERSION };
     const bytes = data.subarray(0, decoded.length);
     if (decoded.kind !== 'message') {
       // An echo is as large as its request: it goes only where it cannot be a stranger's reflection.
-      if (!shookHands && !access.lists(from.address)) return { error: NOT_AUTHORIZED };
+      if (!handshakeDone && !access.lists(from.address)) return { error: NOT_AUTHORIZED };
       const code = decoded.kind === 'malformed' ? ErrorCode.malformedMessage : ErrorCode.unsupportedMessage;
       return { error: errorWith(code, bytes) };
     }
@@ -170,11 +167,11 @@ export class Admission {
     const client = access.authorize(message, from);
     if ('code' in client) return { error: client };
     const error = checkRequest(message, bytes);
-    return error ? { error } : { message, client, proven: shookHands || client.device !== undefined };
+    return error ? { error } : { message, client, proven: handshakeDone || client.device !== undefined };
   }
 
-  #act(stream: Stream, verdict: Verdict): void {
-    const { quotas, counters } = this.#options;
+  private act(stream: Stream, verdict: Verdict): void {
+    const { quotas, counters } = this.options;
     if ('error' in verdict) return this.replyAndClose({ stream }, verdict);
     const { message, client, proven } = verdict;
     const request = { stream, message, client, proven };
@@ -184,11 +181,11 @@ export class Admission {
       return this.refuse(request, RESOURCE_EXCEEDED);
     }
     counters.requests++;
-    this.#options.onRequest(request);
+    this.options.onRequest(request);
   }
 
-  #mayReport(error: ConvertError, client: Client, standing: Standing): boolean {
-    const { quotas, counters } = this.#options;
+  private mayReport(error: ConvertError, client: Client, standing: Standing): boolean {
+    const { quotas, counters } = this.options;
     counters[errorCounter(error.code)]++;
     if (quotas.allowsError(client, standing)) return true;
     counters.errorsSuppressed++;

@@ -1,4 +1,5 @@
 // A converter as a running service: it puts the relay on a host's transports, and owns reload, drain and stop.
+import { randomFillSync } from 'node:crypto';
 import { createServer } from 'node:net';
 import { isDeepStrictEqual } from 'node:util';
 import { managementDirectory } from '../config/converter-file.ts';
@@ -46,26 +47,26 @@ const FIXED_SETTINGS = [
 ] as const;
 
 export class Converter {
-  readonly #paths: Paths;
-  readonly #log: LogFile;
-  readonly #stack: Stack;
-  readonly #cleanUps: (() => unknown)[] = [];
-  #config: ConverterConfig;
-  #sources: Sources;
-  #tun: ConverterTun | undefined;
-  #udp: UdpServer | undefined;
-  #management: ManagementServer | undefined;
-  #incoming: Incoming | undefined;
-  #policy!: RelayPolicy;
-  #relay!: Relay;
-  #sessionLog!: SessionLog;
-  #report!: Report;
+  private readonly paths: Paths;
+  private readonly log: LogFile;
+  private readonly stack: Stack;
+  private readonly cleanUps: (() => unknown)[] = [];
+  private config: ConverterConfig;
+  private sources: Sources;
+  private tun: ConverterTun | undefined;
+  private udp: UdpServer | undefined;
+  private management: ManagementServer | undefined;
+  private incoming: Incoming | undefined;
+  private policy!: RelayPolicy;
+  private relay!: Relay;
+  private sessionLog!: SessionLog;
+  private report!: Report;
 
-  /** If it cannot start, it leaves nothing behind and rejects with words for the user. */
+  /** If it cannot start, it leaves nothing behind and rejects with a message for the user. */
   static async start(config: ConverterConfig, paths: Paths, log: LogFile): Promise<Converter> {
     const converter = new Converter(config, paths, log);
     try {
-      await converter.#start();
+      await converter.start();
     } catch (error) {
       await converter.close();
       throw error;
@@ -74,41 +75,41 @@ export class Converter {
   }
 
   private constructor(config: ConverterConfig, paths: Paths, log: LogFile) {
-    this.#config = config;
-    this.#paths = paths;
-    this.#log = log;
-    this.#sources = new Sources(config);
-    this.#stack = startStack({ maxConnections: 2 * config.limits.connections + SPARE_CONNECTIONS });
+    this.config = config;
+    this.paths = paths;
+    this.log = log;
+    this.sources = new Sources(config);
+    this.stack = startStack({ maxConnections: 2 * config.limits.connections + SPARE_CONNECTIONS });
   }
 
   status(): ConverterStatus {
-    return this.#report.status();
+    return this.report.status();
   }
 
   /** Applies what it can without disturbing a connection, and returns the changed settings that need a restart. */
   async reload(wanted: ConverterConfig): Promise<string[]> {
-    const running = this.#config;
+    const running = this.config;
     const config: ConverterConfig = {
       ...wanted,
       ...Object.fromEntries(FIXED_SETTINGS.map((name) => [name, running[name]])),
       source: { ...wanted.source, ports: running.source.ports },
     };
     // What can fail comes first, so that a refused reload changes nothing.
-    const policy = this.#policyFor(config);
+    const policy = this.policyFor(config);
     const sources = new Sources(config);
     // Open connections may still be using a source that has just been taken out.
-    const inUse = [...this.#relay.sessions].flatMap(({ source }) => source?.address ?? []);
-    const own = this.#tun?.localAddresses() ?? [];
+    const inUse = [...this.relay.sessions].flatMap(({ source }) => source?.address ?? []);
+    const own = this.tun?.localAddresses() ?? [];
     const retired = [...new Set(inUse)].filter((address) => !sources.covers(address) && !own.includes(address));
-    this.#tun?.setSources([...sources.networks, ...retired]);
+    this.tun?.setSources([...sources.networks, ...retired]);
 
-    [this.#config, this.#policy, this.#sources] = [config, policy, sources];
-    this.#relay.configure(policy);
-    this.#sessionLog.configure(config.sessionLog);
-    this.#log.setLevel(config.logLevel);
+    [this.config, this.policy, this.sources] = [config, policy, sources];
+    this.relay.configure(policy);
+    this.sessionLog.configure(config.sessionLog);
+    this.log.setLevel(config.logLevel);
     if (config.management) {
       const addresses = publicAddresses(config.listen, config.management);
-      await this.#management?.reconfigure({ addresses, tcpAo: config.extensions.tcpAo });
+      await this.management?.reconfigure({ addresses, tcpAo: config.extensions.tcpAo });
     }
     const needRestart: string[] = FIXED_SETTINGS.filter((name) => !isDeepStrictEqual(wanted[name], running[name]));
     if (!isDeepStrictEqual(wanted.source.ports, running.source.ports)) needRestart.push('source.ports');
@@ -118,153 +119,152 @@ export class Converter {
   /** Refuses new requests. Resolves when the last connection has ended, or after `seconds`. */
   drain(seconds: number): Promise<void> {
     return new Promise((resolve) => {
-      this.#relay.drain(resolve);
-      this.#incoming?.close();
-      this.#stack.schedule(seconds * 1000, resolve);
+      this.relay.drain(resolve);
+      this.incoming?.close();
+      this.stack.schedule(seconds * 1000, resolve);
     });
   }
 
   /** Resets every connection, so that clients try another converter at once, and removes every device and rule. */
   async close(): Promise<void> {
-    this.#stack.close();
-    this.#stack.poll();
-    for (const cleanUp of this.#cleanUps.splice(0).reverse()) await cleanUp();
+    this.stack.close();
+    this.stack.poll();
+    for (const cleanUp of this.cleanUps.splice(0).reverse()) await cleanUp();
   }
 
-  async #start(): Promise<void> {
-    const config = this.#config;
-    const stack = this.#stack;
+  private async start(): Promise<void> {
+    const config = this.config;
+    const stack = this.stack;
     const nameOf = (client: Client): string =>
-      (client.device && this.#management?.device(client.device)?.name) || client.key;
-    if (config.transports.tun) await this.#openTun();
-    this.#sessionLog = new SessionLog(this.#paths.logs, config.sessionLog, nameOf);
-    this.#cleanUps.push(() => this.#sessionLog.close());
-    if (config.management) await this.#startManagement(config.management);
+      (client.device && this.management?.device(client.device)?.name) || client.key;
+    if (config.transports.tun) await this.openTun();
+    this.sessionLog = new SessionLog(this.paths.logs, config.sessionLog, nameOf);
+    this.cleanUps.push(() => this.sessionLog.close());
+    if (config.management) await this.startManagement(config.management);
 
-    this.#policy = this.#policyFor(config);
-    const relay = (this.#relay = new Relay({
-      ...this.#policy,
+    this.policy = this.policyFor(config);
+    const relay = (this.relay = new Relay({
+      ...this.policy,
       stack,
-      dial: this.#dialer(),
+      dial: this.dialer(),
       negotiators: [
-        vouching(() => this.#udp),
+        vouching(() => this.udp),
         extensionsNegotiator(
-          () => this.#config,
-          (id) => this.#management?.device(id)?.exportedSecret,
+          () => this.config,
+          (id) => this.management?.device(id)?.exportedSecret,
         ),
       ],
-      intercept: (destination) => this.#incoming?.intercept(destination),
+      intercept: (destination) => this.incoming?.intercept(destination),
       onForeign: (stream, bytes) =>
-        !!this.#udp && !!this.#management && serveForeign(this.#udp, this.#management, stream, bytes),
-      onSession: (event, session) => this.#sessionLog.session(event, session),
+        !!this.udp && !!this.management && serveForeign(this.udp, this.management, stream, bytes),
+      onSession: (event, session) => this.sessionLog.session(event, session),
     }));
     const options = { congestion: ALGORITHMS[config.congestion], checksums: config.checksums };
     for (const entry of config.listen) {
       relay.listen(entry, { ...options, ...joinOptions(config.listen, entry) });
-      this.#tun?.listen(entry);
+      this.tun?.listen(entry);
     }
-    const tunnels = { keys: this.#management?.sessionKeys, linksInUse: () => linksOf(relay.sessions) };
-    const udp = (this.#udp = config.transports.udp
+    const tunnels = { keys: this.management?.sessionKeys, linksInUse: () => linksOf(relay.sessions) };
+    const udp = (this.udp = config.transports.udp
       ? await listenUdp({ stack, listen: config.listen, ...tunnels })
       : undefined);
-    this.#cleanUps.push(() => udp?.close());
-    if (config.incoming && this.#tun) await this.#startIncoming(config.incoming, this.#tun);
+    this.cleanUps.push(() => udp?.close());
+    if (config.incoming && this.tun) await this.startIncoming(config.incoming, this.tun);
 
-    const parts = { link: this.#tun?.link, management: this.#management, incoming: this.#incoming };
-    this.#report = new Report({ ...parts, listen: config.listen, stack, relay, udp, nameOf });
+    const parts = { link: this.tun?.link, management: this.management, incoming: this.incoming };
+    this.report = new Report({ ...parts, listen: config.listen, stack, relay, udp, nameOf });
     if (config.metrics) {
       const { serveMetrics } = await import('./metrics.ts');
-      const server = await serveMetrics(parseEndpoint(config.metrics.listen)!, this.#report);
-      this.#cleanUps.push(() => server.close().closeAllConnections());
+      const server = await serveMetrics(parseEndpoint(config.metrics.listen)!, this.report);
+      this.cleanUps.push(() => server.close().closeAllConnections());
     }
   }
 
-  #policyFor(config: ConverterConfig): RelayPolicy {
-    const tun = this.#tun;
-    return relayPolicy(config, this.#management, tun && (() => tun.localAddresses()));
+  private policyFor(config: ConverterConfig): RelayPolicy {
+    const tun = this.tun;
+    return relayPolicy(config, this.management, tun && (() => tun.localAddresses()));
   }
 
-  #dialer(): Dialer {
-    const tun = this.#tun;
+  private dialer(): Dialer {
+    const tun = this.tun;
     if (!tun) return socketDialer;
-    const congestion = ALGORITHMS[this.#config.congestion];
-    return stackDialer(this.#stack, (request) => this.#sources.route(tun, request), { congestion });
+    const congestion = ALGORITHMS[this.config.congestion];
+    return stackDialer(this.stack, (request) => this.sources.route(tun, request), { congestion });
   }
 
-  async #openTun(): Promise<void> {
+  private async openTun(): Promise<void> {
     try {
       if (process.platform !== 'linux') throw new Error('A converter needs Linux for native TCP.');
       const { openConverterTun } = await import('../transport/tun-converter.ts');
-      const warn = (message: string): void => this.#log.warn(message);
-      this.#tun = openConverterTun({ stack: this.#stack, ports: this.#config.source.ports, warn });
+      const warn = (message: string): void => this.log.warn(message);
+      this.tun = openConverterTun({ stack: this.stack, ports: this.config.source.ports, warn });
     } catch (error) {
       const otherwise =
         'To serve only Plait agents, over UDP and with no privilege, set "transports": { "tun": false }.';
       throw new Error(`${messageOf(error)}\n${otherwise}`, { cause: error });
     }
-    this.#cleanUps.push(() => this.#tun?.close());
-    this.#tun.setSources(this.#sources.networks);
+    this.cleanUps.push(() => this.tun?.close());
+    this.tun.setSources(this.sources.networks);
   }
 
-  async #startManagement(settings: NonNullable<ConverterConfig['management']>): Promise<void> {
-    const config = this.#config;
+  private async startManagement(settings: NonNullable<ConverterConfig['management']>): Promise<void> {
+    const config = this.config;
     const { startManagementServer } = await import('../management/server.ts');
-    const management = (this.#management = await startManagementServer({
-      directory: managementDirectory(config, this.#paths),
+    const management = (this.management = await startManagementServer({
+      directory: managementDirectory(config, this.paths),
       addresses: publicAddresses(config.listen, settings),
-      log: this.#log,
+      log: this.log,
       tcpAo: config.extensions.tcpAo,
       takesTunnels: config.transports.udp,
       onRevoked: ({ id }) => {
-        this.#relay?.revoke(id);
-        this.#stack.schedule(REVOCATION_DELAY_MS, () => this.#udp?.revoke(id));
+        this.relay?.revoke(id);
+        this.stack.schedule(REVOCATION_DELAY_MS, () => this.udp?.revoke(id));
       },
     }));
-    this.#cleanUps.push(() => management.close());
+    this.cleanUps.push(() => management.close());
 
     const entries = managementEntries(config.listen, settings.port);
     for (const entry of entries) {
       const { address, port } = entry;
-      if (this.#tun) {
-        management.listen(this.#stack, { ...joinOptions(entries, entry), address, port });
-        this.#tun.listen(entry);
+      if (this.tun) {
+        management.listen(this.stack, { ...joinOptions(entries, entry), address, port });
+        this.tun.listen(entry);
       } else {
         const server = createServer((socket) => management.accept(socket, socket.remoteAddress ?? ''));
         await bound(server.listen(port, address), 'management.port', entry);
-        this.#cleanUps.push(() => void server.close());
+        this.cleanUps.push(() => void server.close());
       }
     }
   }
 
-  async #startIncoming(settings: NonNullable<ConverterConfig['incoming']>, tun: ConverterTun): Promise<void> {
-    const own = this.#config.listen.filter(({ balanced }) => !balanced);
-    const incoming = (this.#incoming = new Incoming({
+  private async startIncoming(settings: NonNullable<ConverterConfig['incoming']>, tun: ConverterTun): Promise<void> {
+    const own = this.config.listen.filter(({ balanced }) => !balanced);
+    const incoming = (this.incoming = new Incoming({
       ...settings,
-      stack: this.#stack,
-      relay: this.#relay,
-      node: own.length < this.#config.listen.length ? own.map(publicEndpoint) : undefined,
+      stack: this.stack,
+      relay: this.relay,
+      fillRandom: randomFillSync,
+      node: own.length < this.config.listen.length ? own.map(publicEndpoint) : undefined,
       addressFor: (client, family) =>
-        this.#sources.pool.addressFor(client.key, family) ??
+        this.sources.pool.addressFor(client.key, family) ??
         own.find(({ address }) => familyOf(address) === family)?.address,
-      steer: sharedSteering(tun, this.#log),
+      steer: sharedSteering(tun, this.log),
       pathTo: (address) => {
         const source = tun.sourceFor(address);
         return source === undefined ? undefined : tun.path(source);
       },
-      hairpin: () => this.#config.destinations.hairpin,
-      onMapping: (event, mapping) => this.#sessionLog.mapping(event, mapping),
+      hairpin: () => this.config.destinations.hairpin,
+      onMapping: (event, mapping) => this.sessionLog.mapping(event, mapping),
     }));
-    this.#cleanUps.push(() => incoming.close());
+    this.cleanUps.push(() => incoming.close());
 
     const { pcpPort: port } = settings;
     if (port === undefined) return;
     for (const address of new Set(own.map((entry) => entry.address))) {
       const socket = await listenPcp({ address, port }, (request, source) =>
-        this.#policy.access.lists(source) && !this.#relay.draining
-          ? incoming.answerDatagram(request, source)
-          : undefined,
+        this.policy.access.lists(source) && !this.relay.draining ? incoming.answerDatagram(request, source) : undefined,
       );
-      this.#cleanUps.push(() => void socket.close());
+      this.cleanUps.push(() => void socket.close());
     }
   }
 }

@@ -1,7 +1,7 @@
 // Starts the extensions that a client asks for, and turns away one that lacks a required extension.
 import { answerExtensions, type ExtensionPolicy, EXTENSIONS_TYPE } from '../convert/extensions.ts';
 import { ErrorCode } from '../convert/message.ts';
-import type { Negotiator } from './relay.ts';
+import type { Negotiator } from './negotiator.ts';
 
 export interface ExtensionSettings {
   readonly extensions: ExtensionPolicy;

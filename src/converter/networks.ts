@@ -3,10 +3,10 @@ import { addressBytes } from '../packet/address.ts';
 
 /** A set of CIDR networks. It is asked for every SYN of a flood, so it compares bytes and allocates nothing. */
 export class Networks {
-  readonly #prefixes: readonly { bytes: readonly number[]; bits: number }[];
+  private readonly prefixes: readonly { bytes: readonly number[]; bits: number }[];
 
   constructor(cidrs: readonly string[]) {
-    this.#prefixes = cidrs.map((cidr) => {
+    this.prefixes = cidrs.map((cidr) => {
       const [address, bits] = ipaddr.parseCIDR(cidr);
       return { bytes: address.toByteArray(), bits };
     });
@@ -18,7 +18,7 @@ export class Networks {
 
   /** The length of the first network that holds the address. */
   prefixLength(address: Uint8Array): number | undefined {
-    for (const { bytes, bits } of this.#prefixes) {
+    for (const { bytes, bits } of this.prefixes) {
       if (bytes.length === address.length && samePrefix(bytes, address, bits)) return bits;
     }
     return undefined;

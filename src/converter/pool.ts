@@ -2,10 +2,10 @@
 import { type Family, familyOf } from '../packet/address.ts';
 
 export class AddressPool {
-  readonly #entries: readonly { address: string; family: Family; seed: number }[];
+  private readonly entries: readonly { address: string; family: Family; seed: number }[];
 
   constructor(addresses: readonly string[]) {
-    this.#entries = addresses.map((address) => ({ address, family: familyOf(address), seed: hash(address) }));
+    this.entries = addresses.map((address) => ({ address, family: familyOf(address), seed: hash(address) }));
   }
 
   /** Rendezvous hashing: it needs no table, outlasts a restart, and moves few clients when the pool changes. */
@@ -13,7 +13,7 @@ export class AddressPool {
     const key = hash(client);
     let best: string | undefined;
     let bestScore = -1;
-    for (const entry of this.#entries) {
+    for (const entry of this.entries) {
       const score = mix(key ^ entry.seed);
       if (entry.family === family && score > bestScore) [best, bestScore] = [entry.address, score];
     }

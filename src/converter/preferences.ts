@@ -1,7 +1,7 @@
 // Applies each agent's preferences to all of its connections. See convert/preferences.ts.
 import { decodePreferences, encodePreferences, PREFERENCES_TYPE, type Preferences } from '../convert/preferences.ts';
 import type { Stream } from '../mptcp/stream.ts';
-import type { Negotiator } from './relay.ts';
+import type { Negotiator } from './negotiator.ts';
 
 interface Agent {
   readonly key: string;

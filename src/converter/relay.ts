@@ -19,9 +19,10 @@ import type { Access } from './access.ts';
 import { capitalize, errorCounter, type RelayCounters, zeroCounters } from './counters.ts';
 import type { DestinationPolicy } from './destinations.ts';
 import type { Client, Dial, Dialer, DialRequest, Server } from './dialer.ts';
+import type { Negotiator } from './negotiator.ts';
 import { preferencesNegotiator } from './preferences.ts';
 import { type Lease, Quotas } from './quotas.ts';
-import { Admission, type ReceptionOptions, type Request } from './admission.ts';
+import { Admission, type AdmissionOptions, type Request } from './admission.ts';
 import { speedTest } from './speed-test.ts';
 
 /** How long a server has to answer. */
@@ -43,18 +44,6 @@ export interface Session {
   source: Endpoint | undefined;
 }
 
-/**
- * Acts on one private-use TLV of a request, before the request's SYN is answered. It may add a TLV to the reply, or
- * refuse the request. For a Connect, `onEnd` is called once the session is over or has failed to start.
- */
-export type Negotiator = (request: Request) => Negotiated | undefined;
-
-export interface Negotiated {
-  readonly reply?: readonly [type: number, value: Uint8Array];
-  readonly error?: ConvertError;
-  readonly onEnd?: () => void;
-}
-
 export interface RelayPolicy {
   readonly access: Access;
   readonly destinations: DestinationPolicy;
@@ -67,7 +56,7 @@ export interface RelayOptions extends RelayPolicy {
   /** A dialer for a destination that is served here, which the ban on destinations then leaves alone. */
   readonly intercept?: (destination: Endpoint) => Dialer | undefined;
   readonly negotiators?: readonly Negotiator[];
-  readonly onForeign?: ReceptionOptions['onForeign'];
+  readonly onForeign?: AdmissionOptions['onForeign'];
   readonly onSession?: (event: 'start' | 'end', session: Session) => void;
 }
 
@@ -87,58 +76,56 @@ export interface SessionPlan {
 export class Relay {
   readonly counters: RelayCounters = zeroCounters();
   readonly quotas: Quotas;
-  readonly #sessions = new Set<Session>();
-  readonly #listeners: Listener[] = [];
-  readonly #options: RelayOptions;
-  readonly #admission: Admission;
-  readonly #negotiators: readonly Negotiator[];
-  #policy: RelayPolicy;
-  #onDrained: (() => void) | undefined;
+  private readonly open = new Set<Session>();
+  private readonly listeners: Listener[] = [];
+  private readonly admission: Admission;
+  private readonly negotiators: readonly Negotiator[];
+  private policy: RelayPolicy;
+  private onDrained: (() => void) | undefined;
 
-  constructor(options: RelayOptions) {
-    this.#options = options;
-    this.#policy = options;
-    this.#negotiators = [preferencesNegotiator(), ...(options.negotiators ?? [])];
+  constructor(private readonly options: RelayOptions) {
+    this.policy = options;
+    this.negotiators = [preferencesNegotiator(), ...(options.negotiators ?? [])];
     this.quotas = new Quotas(options.limits ?? DEFAULT_LIMITS, () => options.stack.now());
-    this.#admission = new Admission({
+    this.admission = new Admission({
       stack: options.stack,
       quotas: this.quotas,
       counters: this.counters,
-      access: () => this.#policy.access,
-      onRequest: (request) => this.#serve(request),
+      access: () => this.policy.access,
+      onRequest: (request) => this.serve(request),
       onForeign: options.onForeign,
     });
   }
 
   get sessions(): ReadonlySet<Session> {
-    return this.#sessions;
+    return this.open;
   }
 
   get draining(): boolean {
-    return this.#onDrained !== undefined;
+    return this.onDrained !== undefined;
   }
 
   listen({ address, port }: Endpoint, options: ConnectionOptions = {}): void {
-    const listener = this.#options.stack.listen({
+    const listener = this.options.stack.listen({
       keepAliveMs: CLIENT_KEEP_ALIVE_MS,
       ...options,
       address,
       port,
-      screen: (syn) => this.#admission.screen(syn),
-      onConnection: (stream) => this.#admission.receive(stream),
+      screen: (syn) => this.admission.screen(syn),
+      onConnection: (stream) => this.admission.receive(stream),
     });
-    this.#listeners.push(listener);
+    this.listeners.push(listener);
   }
 
   /** Applies to new requests. Open connections go on. */
   configure(policy: RelayPolicy): void {
-    this.#policy = policy;
+    this.policy = policy;
     this.quotas.limits = policy.limits ?? DEFAULT_LIMITS;
   }
 
   /** Resets every connection of a device. */
   revoke(device: string): void {
-    for (const { client, stream } of this.#sessions) {
+    for (const { client, stream } of this.open) {
       if (client.device !== device) continue;
       this.counters.revokedConnections++;
       stream.abort();
@@ -147,33 +134,33 @@ export class Relay {
 
   /** Refuses new requests, and calls back once the open connections have ended. They can still be joined. */
   drain(onDrained: () => void): void {
-    this.#onDrained = onDrained;
-    if (this.#sessions.size === 0) onDrained();
+    this.onDrained = onDrained;
+    if (this.open.size === 0) onDrained();
   }
 
   close(): void {
-    for (const listener of this.#listeners.splice(0)) listener.close();
-    for (const { stream } of this.#sessions) stream.abort();
+    for (const listener of this.listeners.splice(0)) listener.close();
+    for (const { stream } of this.open) stream.abort();
   }
 
-  #serve(request: Request): void {
+  private serve(request: Request): void {
     const { stream, message, client, proven } = request;
-    if (this.draining) return this.#admission.refuse(request, RESOURCE_EXCEEDED);
-    const negotiated = this.#negotiators.map((negotiate) => negotiate(request));
+    if (this.draining) return this.admission.refuse(request, RESOURCE_EXCEEDED);
+    const negotiated = this.negotiators.map((negotiate) => negotiate(request));
     const onEnd = callingAll(negotiated.map((each) => each?.onEnd));
     const refuse = (error: ConvertError): void => {
       onEnd();
-      this.#admission.refuse(request, error);
+      this.admission.refuse(request, error);
     };
     const objection = negotiated.find((each) => each?.error)?.error;
     if (objection) return refuse(objection);
     const supportedExtensions = message.info && SUPPORTED_OPTIONS;
     const extensions = new Map<number, Uint8Array>();
     for (const each of negotiated) if (each?.reply) extensions.set(...each.reply);
-    if (!message.connect) return this.#admission.replyAndClose(request, { supportedExtensions, extensions });
+    if (!message.connect) return this.admission.replyAndClose(request, { supportedExtensions, extensions });
 
     const { peer: destination, options } = message.connect;
-    const dial = this.#dialerFor(destination);
+    const dial = this.dialerFor(destination);
     if (!dial) {
       this.counters.destinationsRefused++;
       return refuse(NOT_AUTHORIZED);
@@ -193,17 +180,17 @@ export class Relay {
           // Each of these cost a request, which is limited already; and a client must learn that a port is closed.
           const error = dialError(failure, destination);
           this.counters[errorCounter(error.code)]++;
-          this.#admission.replyAndClose(request, { error });
+          this.admission.replyAndClose(request, { error });
         },
       },
     );
   }
 
-  #dialerFor(destination: Endpoint): Dialer | undefined {
-    const { stack, dial, intercept } = this.#options;
+  private dialerFor(destination: Endpoint): Dialer | undefined {
+    const { stack, dial, intercept } = this.options;
     const local = speedTest(stack, destination) ?? intercept?.(destination);
     if (local || isServiceAddress(destination.address)) return local;
-    return this.#policy.destinations(destination) ? dial : undefined;
+    return this.policy.destinations(destination) ? dial : undefined;
   }
 
   /** Runs one session, holding its SYN's answer until the other side has given its own (section 4.2). */
@@ -214,8 +201,8 @@ export class Relay {
       this.counters[`limited${capitalize(lease)}`]++;
       return plan.onLimited(RESOURCE_EXCEEDED);
     }
-    this.#sessions.add(session);
-    const end = this.#ending(session, lease, plan.onEnd);
+    this.open.add(session);
+    const end = this.ending(session, lease, plan.onEnd);
     const finish = (): void => {
       cancelTimeout();
       end(false);
@@ -232,7 +219,7 @@ export class Relay {
       session.client.spendCookie?.();
       session.source ??= server.source;
       this.counters[session.direction === 'outgoing' ? 'connections' : 'incomingConnections']++;
-      this.#options.onSession?.('start', session);
+      this.options.onSession?.('start', session);
       const greeting = plan.greeting(server);
       stream.write(greeting);
       // The server's own bytes wait for the handshake, so that a spoofed request cannot aim them at a victim.
@@ -241,7 +228,7 @@ export class Relay {
     };
 
     let dial: Dial | undefined = undefined;
-    const cancelTimeout = this.#options.stack.schedule(DIAL_TIMEOUT_MS, () => {
+    const cancelTimeout = this.options.stack.schedule(DIAL_TIMEOUT_MS, () => {
       dial?.cancel?.();
       onFailed({ kind: 'timeout' });
     });
@@ -256,13 +243,13 @@ export class Relay {
   }
 
   /** Made apart from `start`, so that a session does not keep its request and its dial for as long as it lives. */
-  #ending(session: Session, lease: Lease, onEnd: (() => void) | undefined): (started: boolean) => void {
+  private ending(session: Session, lease: Lease, onEnd: (() => void) | undefined): (started: boolean) => void {
     return (started) => {
-      if (started) this.#options.onSession?.('end', session);
+      if (started) this.options.onSession?.('end', session);
       lease.release();
-      if (!this.#sessions.delete(session)) return;
+      if (!this.open.delete(session)) return;
       onEnd?.();
-      if (this.#sessions.size === 0) this.#onDrained?.();
+      if (this.open.size === 0) this.onDrained?.();
     };
   }
 }

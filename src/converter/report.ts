@@ -24,25 +24,25 @@ export interface ReportParts {
 }
 
 export class Report implements MetricsSource {
-  readonly #parts: ReportParts;
-  readonly #started: number;
+  private readonly parts: ReportParts;
+  private readonly started: number;
 
   constructor(parts: ReportParts) {
-    this.#parts = parts;
-    this.#started = parts.stack.now();
+    this.parts = parts;
+    this.started = parts.stack.now();
   }
 
   healthy(): boolean {
-    return !this.#parts.relay.draining;
+    return !this.parts.relay.draining;
   }
 
   status(): ConverterStatus {
-    const { listen, stack, relay, management, incoming, nameOf } = this.#parts;
+    const { listen, stack, relay, management, incoming, nameOf } = this.parts;
     const usage = management?.usage();
     return {
       role: 'converter',
       state: relay.draining ? 'draining' : 'serving',
-      uptimeSeconds: Math.floor((stack.now() - this.#started) / 1000),
+      uptimeSeconds: Math.floor((stack.now() - this.started) / 1000),
       listen: listen.map(formatEndpoint),
       clients: relay.quotas.clients,
       openConnections: relay.quotas.total.connections,
@@ -53,13 +53,13 @@ export class Report implements MetricsSource {
         port,
         external: formatEndpoint(external),
       })),
-      connections: [...relay.sessions].slice(0, MAX_LISTED_CONNECTIONS).map((session) => this.#connection(session)),
+      connections: [...relay.sessions].slice(0, MAX_LISTED_CONNECTIONS).map((session) => this.connection(session)),
       counters: Object.fromEntries(this.counters().map(({ name, value }) => [name, value])),
     };
   }
 
   gauges(): Reading[] {
-    const { stack, relay, management, incoming } = this.#parts;
+    const { stack, relay, management, incoming } = this.parts;
     const usage = stack.usage();
     const devices = management?.usage();
     const gauge = (name: string, value: number | undefined, help: string): Reading[] =>
@@ -79,7 +79,7 @@ export class Report implements MetricsSource {
   }
 
   counters(): Reading[] {
-    const { stack, relay, link, udp, management } = this.#parts;
+    const { stack, relay, link, udp, management } = this.parts;
     const tun = link && { bytesIn: link.bytesIn, bytesOut: link.bytesOut, dropped: link.dropped };
     return [
       ...readings('', relay.counters, (name) => RELAY_COUNTERS[name as RelayCounter]),
@@ -90,9 +90,9 @@ export class Report implements MetricsSource {
     ];
   }
 
-  #connection({ client, direction, peer, stream }: Session): ConverterConnection {
+  private connection({ client, direction, peer, stream }: Session): ConverterConnection {
     return {
-      client: this.#parts.nameOf(client),
+      client: this.parts.nameOf(client),
       direction,
       destination: formatEndpoint(peer),
       protocol: stream.protocol,

@@ -11,25 +11,25 @@ const MAX_FILE_BYTES = 50_000_000;
 const BATCH_MS = 50;
 
 export class SessionLog {
-  readonly #directory: string;
-  readonly #nameOf: (client: Client) => string;
-  #settings: ConverterConfig['sessionLog'];
-  #file: LogFile | undefined;
+  private readonly directory: string;
+  private readonly nameOf: (client: Client) => string;
+  private settings: ConverterConfig['sessionLog'];
+  private file: LogFile | undefined;
 
   constructor(directory: string, settings: ConverterConfig['sessionLog'], nameOf: (client: Client) => string) {
-    this.#directory = directory;
-    this.#nameOf = nameOf;
-    this.#settings = settings;
+    this.directory = directory;
+    this.nameOf = nameOf;
+    this.settings = settings;
     this.configure(settings);
   }
 
   configure(settings: ConverterConfig['sessionLog']): void {
     const { enabled, maxFiles } = settings;
-    if (!enabled || maxFiles !== this.#settings.maxFiles) void this.close();
-    this.#settings = settings;
+    if (!enabled || maxFiles !== this.settings.maxFiles) void this.close();
+    this.settings = settings;
     if (!enabled) return;
-    this.#file ??= openLog({
-      directory: this.#directory,
+    this.file ??= openLog({
+      directory: this.directory,
       name: 'sessions',
       maxFileBytes: MAX_FILE_BYTES,
       maxFiles,
@@ -40,21 +40,21 @@ export class SessionLog {
   session(event: 'start' | 'end', { client, stream, direction, peer, source }: Session): void {
     // An incoming connection uses its mapping's port, which has a line of its own.
     if (!source || direction === 'incoming') return;
-    this.#file?.info(event, {
+    this.file?.info(event, {
       protocol: 'tcp',
-      client: this.#nameOf(client),
+      client: this.nameOf(client),
       device: client.device,
       from: formatEndpoint(stream.remote),
       external: formatEndpoint(source),
-      destination: this.#settings.destinations ? formatEndpoint(peer) : undefined,
+      destination: this.settings.destinations ? formatEndpoint(peer) : undefined,
     });
   }
 
   mapping(event: 'map' | 'unmap', { holder, port, external }: Mapping): void {
     const { client } = holder;
-    this.#file?.info(event, {
+    this.file?.info(event, {
       protocol: 'tcp',
-      client: this.#nameOf(client),
+      client: this.nameOf(client),
       device: client.device,
       port,
       external: formatEndpoint(external),
@@ -62,8 +62,8 @@ export class SessionLog {
   }
 
   async close(): Promise<void> {
-    const file = this.#file;
-    this.#file = undefined;
+    const file = this.file;
+    this.file = undefined;
     await file?.close();
   }
 }

@@ -15,17 +15,17 @@ export class Sources {
   readonly pool: AddressPool;
   /** Besides the host's own addresses, all that connections may leave from. */
   readonly networks: readonly string[];
-  readonly #preserved: Networks;
+  private readonly preserved: Networks;
 
   constructor({ source, clients }: Pick<ConverterConfig, 'source' | 'clients'>) {
     const preserved = source.preserve ? clients.allow : [];
     this.pool = new AddressPool(source.pool);
     this.networks = [...source.pool, ...preserved];
-    this.#preserved = new Networks(preserved);
+    this.preserved = new Networks(preserved);
   }
 
   covers(address: string): boolean {
-    return this.#preserved.has(address) || this.networks.includes(address);
+    return this.preserved.has(address) || this.networks.includes(address);
   }
 
   route(
@@ -39,7 +39,7 @@ export class Sources {
       const online = ANYWHERE.some((address) => host.sourceFor(address) !== undefined);
       return online ? { kind: 'unreachable', family, code: 0 } : { kind: 'offline' };
     }
-    const preserve = familyOf(from.address) === family && this.#preserved.has(from.address);
+    const preserve = familyOf(from.address) === family && this.preserved.has(from.address);
     return host.path(preserve ? from.address : (this.pool.addressFor(client.key, family) ?? own));
   }
 }

@@ -1,5 +1,5 @@
 // The far end of the speed test, so that measuring a link involves no third party. See convert/services.ts.
-import { randomBytes } from 'node:crypto';
+import { createHash } from 'node:crypto';
 import { SPEED_TEST_DOWNLOAD, SPEED_TEST_LIMIT_MS, SPEED_TEST_UPLOAD } from '../convert/services.ts';
 import type { Stream, StreamHandlers } from '../mptcp/stream.ts';
 import { type Endpoint, sameEndpoint } from '../packet/address.ts';
@@ -7,8 +7,8 @@ import type { Stack } from '../stack/api.ts';
 import { type Dialer, localService } from './dialer.ts';
 
 const REPORT_INTERVAL_MS = 100;
-/** Random, so that a link that compresses cannot flatter itself. */
-const FILLER = randomBytes(65_536);
+/** Incompressible, so that a link that compresses does not measure faster than it is. */
+const FILLER = createHash('shake128', { outputLength: 65_536 }).digest();
 
 export function speedTest(stack: Stack, destination: Endpoint): Dialer | undefined {
   if (sameEndpoint(destination, SPEED_TEST_DOWNLOAD)) return timeLimited(stack, source);

@@ -1,4 +1,4 @@
-// Dials servers on our own stack, which alone can show the options of their SYN+ACK and ration its SYNs.
+// Dials servers on our own stack, which alone can show the options of their SYN+ACK and control when a SYN is repeated.
 import type { DialFailure } from '../convert/request.ts';
 import type { ConnectionOptions } from '../mptcp/options.ts';
 import type { Stream } from '../mptcp/stream.ts';
@@ -10,7 +10,7 @@ import type { Dialer, DialRequest, Server } from './dialer.ts';
 /** The least that RFC 9293 allows as a default. */
 const SERVER_KEEP_ALIVE_MS = 2 * 3600_000;
 
-/** `route` gives the way out for a request, or the reason that there is none. */
+/** `route` gives the path for a request, or the reason that there is none. */
 export function stackDialer(
   stack: Stack,
   route: (request: DialRequest) => Path | DialFailure,

@@ -6,7 +6,8 @@ import { toDuplex } from '../stack/duplex.ts';
 import type { Link } from '../tcp/link.ts';
 import type { UdpServer } from '../transport/udp/api.ts';
 import { STREAM_PREAMBLE } from '../transport/udp/packet-stream.ts';
-import type { Negotiator, Session } from './relay.ts';
+import type { Negotiator } from './negotiator.ts';
+import type { Session } from './relay.ts';
 
 /** A revoked device's tunnels carry its resets and the reason first. Its requests are refused meanwhile. */
 export const REVOCATION_DELAY_MS = 500;

@@ -71,7 +71,7 @@ export class Administration {
     this.registry.keys();
     const ids = new Set([...this.registry.invitations.names(), ...this.registry.devices.names()]);
     return [...ids]
-      .flatMap((id) => this.summariseDespiteDamage(id) ?? [])
+      .flatMap((id) => this.summariseOrReportDamage(id) ?? [])
       .sort((a, b) => a.name.localeCompare(b.name) || (a.expires ?? '').localeCompare(b.expires ?? ''));
   }
 
@@ -108,7 +108,7 @@ export class Administration {
   }
 
   /** One bad file must not keep the administrator from revoking any device, its own included. */
-  private summariseDespiteDamage(id: string): DeviceSummary | undefined {
+  private summariseOrReportDamage(id: string): DeviceSummary | undefined {
     try {
       return this.summarise(id);
     } catch (error) {

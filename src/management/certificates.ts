@@ -4,7 +4,7 @@ import { publicKeyOf } from './keys.ts';
 
 export const DAY_MS = 86_400_000;
 export const CERTIFICATE_LIFE_MS = 365 * DAY_MS;
-/** Early, so that a laptop can stay in a drawer for eleven months and still come back. */
+/** Early, so that a laptop can be offline for eleven months and still have a valid certificate. */
 export const RENEW_AFTER_MS = 30 * DAY_MS;
 
 const ISSUER = 'CN=Plait converter';

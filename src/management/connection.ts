@@ -10,11 +10,11 @@ import { type Credentials, proveKey } from './tls.ts';
 
 const FIRST_RETRY_MS = 500;
 const LAST_RETRY_MS = 120_000;
-/** Refused cookies come in crowds, and each asks for a check. */
+/** Many connections can have their cookies refused at once, and each calls `check`. */
 const CHECK_SPACING_MS = 1000;
-/** Servers reset connections too, and each doubt costs the converter a write. */
-const DOUBT_SPACING_MS = 15_000;
-const DOUBTED_ANSWER_MS = 3000;
+/** A reset may be a server's and not a sign of a restart, and each probe costs the converter a disk write. */
+const PROBE_SPACING_MS = 15_000;
+const PROBE_TIMEOUT_MS = 3000;
 
 const NEEDS_TCP_AO = 'The converter requires TCP-AO, which this connection lacks. No new policy arrives meanwhile.';
 
@@ -47,8 +47,8 @@ export class ManagementConnection {
   private wake: (() => void) | undefined;
   private checkTimer: NodeJS.Timeout | undefined;
   private checkWanted = false;
-  private doubtTimer: NodeJS.Timeout | undefined;
-  private doubtWanted = false;
+  private probeTimer: NodeJS.Timeout | undefined;
+  private probeWanted = false;
   /** When each unanswered report was sent, by the laptop's clock. */
   private unanswered: number[] = [];
   private dialled: Target | undefined;
@@ -70,21 +70,21 @@ export class ManagementConnection {
     this.wake?.();
   }
 
-  /** A converter that has crashed cannot sign a reset, so under TCP-AO only its silence shows the loss. */
-  doubt(): void {
-    this.doubtWanted = this.doubtTimer !== undefined;
-    if (this.doubtWanted || this.stopping.signal.aborted) return;
-    this.doubtTimer = setTimeout(() => {
-      this.doubtTimer = undefined;
-      if (this.doubtWanted) this.doubt();
-    }, DOUBT_SPACING_MS).unref();
+  /** Tests the connection. A converter that has crashed cannot sign a reset, so under TCP-AO only a timeout shows it. */
+  probe(): void {
+    this.probeWanted = this.probeTimer !== undefined;
+    if (this.probeWanted || this.stopping.signal.aborted) return;
+    this.probeTimer = setTimeout(() => {
+      this.probeTimer = undefined;
+      if (this.probeWanted) this.probe();
+    }, PROBE_SPACING_MS).unref();
     const { connected } = this;
     if (!connected) {
       this.retryMs = FIRST_RETRY_MS;
       return this.wake?.();
     }
     if (this.unanswered.length === 0) this.report(connected);
-    this.after(DOUBTED_ANSWER_MS, () => connected.close('The converter did not answer.'));
+    this.after(PROBE_TIMEOUT_MS, () => connected.close('The converter did not answer.'));
   }
 
   /** Plain TCP is tied to a link that may have gone, and MPTCP may be possible by now. */
@@ -97,7 +97,7 @@ export class ManagementConnection {
   stop(): Promise<void> {
     this.stopping.abort();
     clearTimeout(this.checkTimer);
-    clearTimeout(this.doubtTimer);
+    clearTimeout(this.probeTimer);
     this.channel?.close();
     this.wake?.();
     return this.running;
@@ -121,7 +121,7 @@ export class ManagementConnection {
       this.owner.onChange();
       await new Promise<void>((resolve) => {
         this.wake = resolve;
-        // The spread keeps a restarted converter from meeting all its devices at once.
+        // Jitter, so that a restarted converter's devices do not all reconnect at once.
         this.after(this.retryMs * (0.5 + Math.random() / 2), resolve);
         this.retryMs = Math.min(LAST_RETRY_MS, 2 * this.retryMs);
       });

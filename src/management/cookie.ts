@@ -33,7 +33,7 @@ export function makeCookie(id: string, key: Uint8Array, time: number, request: U
   return cookie;
 }
 
-/** What a cookie claims. Nothing in it is to be believed before `isAuthentic`. */
+/** Parses a cookie. The fields are unverified until `isAuthentic` has passed it. */
 export function readCookie(cookie: Uint8Array): CookieFields | undefined {
   if (cookie.length !== COOKIE_BYTES || cookie[0] !== VERSION) return undefined;
   const bytes = Buffer.from(cookie.buffer, cookie.byteOffset, cookie.length);

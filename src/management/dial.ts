@@ -16,10 +16,10 @@ import { type ConverterMessage, converterMessageSchema, type DeviceMessage } fro
 import { ANSWER_TIMEOUT_MS } from './timing.ts';
 import { connectTls, type Credentials, WrongKeyError } from './tls.ts';
 
-/** For TCP and TLS together, in one way of dialling. */
+/** For TCP and TLS together, with one dial method. */
 const DIAL_TIMEOUT_MS = 8000;
-/** For the best way once more, when a lesser one has just shown that the converter is up. */
-const SECOND_CHANCE_MS = 3000;
+/** For a retry of the preferred method, when a fallback has just shown that the converter is up. */
+const RETRY_PREFERRED_MS = 3000;
 /** The links to try: the best may have died unnoticed. */
 const RANKS = [0, 1, 2, 3];
 /** RFC 8305 section 5. */
@@ -48,8 +48,8 @@ interface Transport {
   readonly stream?: Stream;
 }
 
-/** Undefined when this way does not lead there. */
-type Way = (remote: Endpoint, rank: number) => Transport | undefined | Promise<Transport | undefined>;
+/** Undefined when this method has no path to `remote`. */
+type DialMethod = (remote: Endpoint, rank: number) => Transport | undefined | Promise<Transport | undefined>;
 
 /** The device's end of a management connection. */
 export class Channel {
@@ -103,16 +103,16 @@ export async function dial(target: Target, dialer: Dialer, signal: AbortSignal):
   if (target.tunnelled) return dialTunnelled(target, dialer, signal);
   const remotes = await resolveAll(target.endpoints);
   const failures = new Map<Endpoint, unknown>();
-  const [best, ...lesser] = waysOf(dialer, remotes, target.tcpAo ?? 'off');
-  const run = (way: Way, limitMs: number): Promise<Channel | undefined> =>
-    race(remotes, way, target, { signal, limitMs }, failures);
+  const [best, ...fallbacks] = methodsOf(dialer, remotes, target.tcpAo ?? 'off');
+  const run = (method: DialMethod, limitMs: number): Promise<Channel | undefined> =>
+    race(remotes, method, target, { signal, limitMs }, failures);
   const first = await run(best!, DIAL_TIMEOUT_MS);
   if (first) return first;
-  for (const way of lesser) {
-    const channel = await run(way, DIAL_TIMEOUT_MS);
+  for (const method of fallbacks) {
+    const channel = await run(method, DIAL_TIMEOUT_MS);
     if (!channel) continue;
     // A session lasts for days, and must not go without TCP-AO or MPTCP because the converter was just starting.
-    const better = target.credentials && (await run(best!, SECOND_CHANCE_MS));
+    const better = target.credentials && (await run(best!, RETRY_PREFERRED_MS));
     if (better) channel.close();
     return better ?? channel;
   }
@@ -130,29 +130,29 @@ export async function dial(target: Target, dialer: Dialer, signal: AbortSignal):
 
 /** The tunnel leads to the converter by itself, and keeps forged resets out without TCP-AO. */
 async function dialTunnelled(target: Target, dialer: Dialer, signal: AbortSignal): Promise<Channel> {
-  const way: Way = (_remote, rank) => {
+  const method: DialMethod = (_remote, rank) => {
     const stream = dialer.connectTunnelled?.(rank);
     return stream && { stream, duplex: toDuplex(stream) };
   };
   const limits = { signal, limitMs: DIAL_TIMEOUT_MS };
-  const channel = await race(target.endpoints.slice(0, 1), way, { ...target, tcpAo: 'off' }, limits, new Map());
+  const channel = await race(target.endpoints.slice(0, 1), method, { ...target, tcpAo: 'off' }, limits, new Map());
   if (channel) return channel;
   signal.throwIfAborted();
   throw new ManagementError('The converter cannot be reached through an encrypted tunnel. Check that it runs.');
 }
 
 /** Best first. Some networks drop a SYN with TCP-AO, so the same path is tried without it too. */
-function waysOf(dialer: Dialer, remotes: readonly Endpoint[], use: TcpAoUse): Way[] {
+function methodsOf(dialer: Dialer, remotes: readonly Endpoint[], use: TcpAoUse): DialMethod[] {
   const ownStack =
-    (tcpAo: boolean): Way =>
+    (tcpAo: boolean): DialMethod =>
     (remote, rank) => {
       // Beside TCP-AO the converter has no room to announce an IPv6 address.
       const alternatives = remotes.filter(({ address }) => familyOf(address) !== familyOf(remote.address));
-      // A slow answer must not cost a long-lived connection its MPTCP, so long as there is another way to try.
+      // A slow answer must not cost a long-lived connection its MPTCP, so long as there is another method to try.
       const stream = dialer.connect?.(remote, { tcpAo: () => tcpAo, alternatives, keepSyn: use !== 'required' }, rank);
       return stream && { stream, duplex: toDuplex(stream) };
     };
-  const ordinary: Way = async (remote, rank) => {
+  const ordinary: DialMethod = async (remote, rank) => {
     if (rank > 0) return undefined;
     return { duplex: await (dialer.connectSocket?.(remote) ?? connect({ host: remote.address, port: remote.port })) };
   };
@@ -163,7 +163,7 @@ function waysOf(dialer: Dialer, remotes: readonly Endpoint[], use: TcpAoUse): Wa
 /** The first pair of link and address to finish TLS wins, and the other attempts are dropped. */
 async function race(
   remotes: readonly Endpoint[],
-  way: Way,
+  method: DialMethod,
   { pin, credentials, tcpAo }: Target,
   { signal, limitMs }: { signal: AbortSignal; limitMs: number },
   failures: Map<Endpoint, unknown>,
@@ -177,7 +177,7 @@ async function race(
     for (const duplex of open) duplex.destroy();
   };
   const attempt = async (remote: Endpoint, rank: number): Promise<void> => {
-    const transport = await way(remote, rank);
+    const transport = await method(remote, rank);
     if (!transport) return;
     failures.set(remote, 'no answer');
     if (over.signal.aborted) return void transport.duplex.on('error', () => {}).destroy();

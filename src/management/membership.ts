@@ -16,9 +16,9 @@ import { openPolicy, type SignedPolicy } from './policy.ts';
 import type { Credentials } from './tls.ts';
 
 /** A keychain that asks for its password does not hold up the agent's start for longer. */
-const KEYCHAIN_PATIENCE_MS = 2000;
+const KEYCHAIN_WAIT_MS = 2000;
 const KEYCHAIN_RETRY_MS = { first: 5000, last: 600_000 };
-const FAREWELL_MS = 5000;
+const LEAVE_TIMEOUT_MS = 5000;
 /** A smaller change of the clock's offset is not worth a write. */
 const CLOCK_SLACK_MS = 5000;
 
@@ -77,7 +77,7 @@ export class Membership implements ConnectionOwner {
     const { ended, policy } = this.enrolment;
     if (ended) return;
     if (policy) await this.enforce(policy.signed, policy.number);
-    await Promise.race([this.unlock(KEYCHAIN_RETRY_MS.first), sleep(KEYCHAIN_PATIENCE_MS, undefined, { ref: false })]);
+    await Promise.race([this.unlock(KEYCHAIN_RETRY_MS.first), sleep(KEYCHAIN_WAIT_MS, undefined, { ref: false })]);
   }
 
   begin(kept: KeptSecrets): void {
@@ -105,7 +105,7 @@ export class Membership implements ConnectionOwner {
   }
 
   mayHaveRestarted(): void {
-    this.connection?.doubt();
+    this.connection?.probe();
   }
 
   networkChanged(): void {
@@ -127,7 +127,11 @@ export class Membership implements ConnectionOwner {
     await deleteSecrets(this.secrets, this.enrolment.id);
     if (!wasServed) return;
     try {
-      const channel = await dial({ ...this.target(), tcpAo: 'off' }, this.dialer, AbortSignal.timeout(FAREWELL_MS));
+      const channel = await dial(
+        { ...this.target(), tcpAo: 'off' },
+        this.dialer,
+        AbortSignal.timeout(LEAVE_TIMEOUT_MS),
+      );
       await channel.ask({ type: 'leave' }, 'refused');
     } catch {
       this.dialer.log.warn(

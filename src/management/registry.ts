@@ -1,4 +1,4 @@
-// The management directory. The converter's nodes and `plait admin` meet here, and nowhere else.
+// The management directory. It is all that the converter's nodes and `plait admin` share.
 import { createHash, randomBytes } from 'node:crypto';
 import { join } from 'node:path';
 import { z } from 'zod';
@@ -22,7 +22,7 @@ const deviceSchema = z.object({
   publicKey: z.base64(),
   exportedSecret: z.base64(),
   enrolled: z.number(),
-  /** When its latest certificate does. */
+  /** When its latest certificate expires. */
   expires: z.number(),
 });
 const revocationSchema = z.object({ at: z.number(), by: z.enum(['administrator', 'device']) });
@@ -49,8 +49,8 @@ export class Registry {
   readonly revocations: RecordStore<Revocation>;
   readonly reports: RecordStore<Report>;
   readonly policies: RecordStore<SignedPolicy>;
-  private readonly keyShelf: RecordStore<ConverterKeys>;
-  private readonly addressShelf: RecordStore<PublicAddresses>;
+  private readonly keyStore: RecordStore<ConverterKeys>;
+  private readonly addressStore: RecordStore<PublicAddresses>;
 
   /** `location` is the directory as messages name it. */
   constructor(
@@ -62,20 +62,20 @@ export class Registry {
     this.revocations = new RecordStore(join(directory, 'revocations'), revocationSchema);
     this.reports = new RecordStore(join(directory, 'reports'), reportSchema);
     this.policies = new RecordStore(join(directory, 'policies'), signedPolicySchema);
-    this.keyShelf = new RecordStore(directory, keysSchema);
-    this.addressShelf = new RecordStore<PublicAddresses>(directory, addressesSchema);
+    this.keyStore = new RecordStore(directory, keysSchema);
+    this.addressStore = new RecordStore<PublicAddresses>(directory, addressesSchema);
   }
 
   /** Makes the keys if there are none, and records where devices find the converter. */
   async initialise(addresses: PublicAddresses, now: number): Promise<ConverterKeys> {
-    if (!this.keyShelf.read('keys')) {
+    if (!this.keyStore.read('keys')) {
       if (this.devices.names().length > 0) {
         throw new ManagementError(
           `${this.location} has devices but no keys.json. Restore it, or move the directory away to start afresh.`,
         );
       }
       const converterKey = generateTlsKey();
-      await this.keyShelf.create('keys', {
+      await this.keyStore.create('keys', {
         converterKey,
         certificate: await issueConverterCertificate(converterKey, now),
         policyKey: generateSigningKey(),
@@ -87,17 +87,17 @@ export class Registry {
   }
 
   keys(): ConverterKeys {
-    return this.keyShelf.read('keys') ?? this.missing();
+    return this.keyStore.read('keys') ?? this.missing();
   }
 
   addresses(): PublicAddresses {
-    return this.addressShelf.read('addresses') ?? this.missing();
+    return this.addressStore.read('addresses') ?? this.missing();
   }
 
   async setAddresses(addresses: PublicAddresses): Promise<void> {
     const checked = addressesSchema.safeParse(addresses);
     if (!checked.success) throw new ManagementError('Devices need 1 to 16 IP addresses or host names to dial.');
-    await this.addressShelf.write('addresses', checked.data);
+    await this.addressStore.write('addresses', checked.data);
   }
 
   /** Highest first. */

@@ -1,4 +1,4 @@
-// One node's view of the management directory: who is served, and which policy stands.
+// One node's view of the management directory: who is served, and which policy is current.
 import { LRUCache } from 'lru-cache';
 import type { Endpoint } from '../packet/address.ts';
 import type { Refusal } from '../session/keys.ts';

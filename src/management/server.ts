@@ -65,7 +65,7 @@ class Server implements ManagementServer {
   private readonly sessions = new Map<string, DeviceSession>();
   private readonly running = new Map<Duplex, Promise<void>>();
   private readonly timer: NodeJS.Timeout;
-  private lastTrouble = '';
+  private lastWarning = '';
   private closed = false;
 
   constructor(
@@ -85,7 +85,7 @@ class Server implements ManagementServer {
     this.sessionKeys = {
       keyPair: converterKeyPair(Buffer.from(keys.cookieSecret, 'base64')),
       secretOf: (id) => this.roster.cookieKey(id),
-      standingOf: (id) => this.despiteDamage(() => this.roster.standing(id)),
+      standingOf: (id) => this.catchingErrors(() => this.roster.standing(id)),
     };
     this.context = {
       registry,
@@ -99,7 +99,7 @@ class Server implements ManagementServer {
       count: (counter) => this.counters[counter]++,
     };
     this.tls = createContext({ privateKey: keys.converterKey, certificate: keys.certificate });
-    const refresh = (): void => this.despiteDamage(() => this.roster.refresh());
+    const refresh = (): void => this.catchingErrors(() => this.roster.refresh());
     refresh();
     this.timer = setInterval(refresh, REFRESH_MS).unref();
   }
@@ -132,13 +132,13 @@ class Server implements ManagementServer {
   }
 
   verifyCookie(cookie: Uint8Array, request: Uint8Array, source: Endpoint): CookieVerdict {
-    const verdict = this.despiteDamage(() => this.roster.verifyCookie(cookie, request, source)) ?? UNREADABLE;
+    const verdict = this.catchingErrors(() => this.roster.verifyCookie(cookie, request, source)) ?? UNREADABLE;
     this.counters[verdict.ok ? 'cookiesAccepted' : COOKIE_COUNTERS[verdict.reason]]++;
     return verdict;
   }
 
   device(id: string): Device | undefined {
-    return this.despiteDamage(() => this.roster.device(id));
+    return this.catchingErrors(() => this.roster.device(id));
   }
 
   async reconfigure({ addresses, tcpAo }: Pick<ManagementServerOptions, 'addresses' | 'tcpAo'>): Promise<void> {
@@ -149,7 +149,7 @@ class Server implements ManagementServer {
 
   usage(): ReturnType<ManagementServer['usage']> {
     return {
-      devices: this.despiteDamage(() => this.roster.count()) ?? 0,
+      devices: this.catchingErrors(() => this.roster.count()) ?? 0,
       connected: this.sessions.size,
       handshakes: this.strangers.size,
       rememberedCookies: this.roster.replays.size,
@@ -201,7 +201,7 @@ class Server implements ManagementServer {
       if (!socket.writableEnded) socket.destroy();
     } catch (error) {
       if (!socket) this.counters.handshakesFailed++;
-      else if (!socket.destroyed) this.trouble(`A management connection was ended: ${messageOf(error)}`);
+      else if (!socket.destroyed) this.warnOnce(`A management connection was ended: ${messageOf(error)}`);
       transport.destroy();
     }
   }
@@ -220,18 +220,18 @@ class Server implements ManagementServer {
   }
 
   /** A damaged or unreachable record stops neither the converter nor other devices. */
-  private despiteDamage<Result>(action: () => Result): Result | undefined {
+  private catchingErrors<Result>(action: () => Result): Result | undefined {
     try {
       return action();
     } catch (error) {
-      this.trouble(messageOf(error));
+      this.warnOnce(messageOf(error));
       return undefined;
     }
   }
 
-  private trouble(message: string): void {
-    if (message !== this.lastTrouble) this.options.log.warn(message);
-    this.lastTrouble = message;
+  private warnOnce(message: string): void {
+    if (message !== this.lastWarning) this.options.log.warn(message);
+    this.lastWarning = message;
   }
 }
 

@@ -13,7 +13,7 @@ import { exportDeviceSecret, isKeyProved } from './tls.ts';
 
 export const MAX_MESSAGES_A_MINUTE = 600;
 const MAX_UNSENT_BYTES = 4 * MAX_CONVERTER_MESSAGE;
-/** How long a peer has to read our last words. */
+/** How long a peer has to read the final message. */
 const LINGER_MS = 5000;
 
 export interface SessionContext {

@@ -21,6 +21,7 @@ const PCP_REQUESTS_PER_SECOND = 50;
 export interface IncomingOptions extends Pick<MappingsOptions, 'ports' | 'perClient' | 'addressFor'> {
   readonly stack: Stack;
   readonly relay: Relay;
+  readonly fillRandom: (bytes: Uint8Array) => void;
   /** This node's own endpoints, if it is behind a balancer. */
   readonly node?: readonly Endpoint[];
   /** Brings a port's packets to the stack, and returns how to undo that. Undefined if the port cannot be had. */
@@ -33,83 +34,82 @@ export interface IncomingOptions extends Pick<MappingsOptions, 'ports' | 'perCli
 
 export class Incoming {
   readonly mappings: Mappings;
-  readonly #options: IncomingOptions;
-  readonly #channels: Channels;
-  readonly #rates = new RateLimiter();
-  readonly #started: number;
+  private readonly channels: Channels;
+  private readonly rates = new RateLimiter();
+  private readonly started: number;
 
-  constructor(options: IncomingOptions) {
-    this.#options = options;
-    this.#started = options.stack.now();
-    this.mappings = new Mappings({ ...options, listen: (mapping) => this.#listen(mapping) });
-    this.#channels = new Channels({
+  constructor(private readonly options: IncomingOptions) {
+    this.started = options.stack.now();
+    this.mappings = new Mappings({ ...options, listen: (mapping) => this.listen(mapping) });
+    this.channels = new Channels({
       node: options.node ?? [],
-      answer: (request, holder) => this.#answer(request, holder),
+      fillRandom: options.fillRandom,
+      answer: (request, holder) => this.answer(request, holder),
       onClosed: (holder) => this.mappings.endWhere((mapping) => mapping.holder === holder),
     });
   }
 
   /** For `RelayOptions.intercept`. */
   intercept(destination: Endpoint): Dialer | undefined {
-    if (sameEndpoint(destination, MAPPING_CHANNEL)) return this.#channels.open;
+    if (sameEndpoint(destination, MAPPING_CHANNEL)) return this.channels.open;
     const mapping = this.mappings.at(destination);
-    if (!mapping || !this.#options.hairpin()) return this.#channels.pickup(destination);
+    if (!mapping || !this.options.hairpin()) return this.channels.pickup(destination);
     return (request, handlers) => {
       // The mapping's holder sees the caller as any server would: at its external address.
-      const address = this.#options.addressFor(request.client, familyOf(destination.address)) ?? destination.address;
+      const address = this.options.addressFor(request.client, familyOf(destination.address)) ?? destination.address;
       return dialerOf(mapping)({ ...request, from: { address, port: request.from.port } }, handlers);
     };
   }
 
   /** Answers a PCP datagram. The caller has checked that `source` is a listed client. */
   answerDatagram(request: Buffer, source: string): Buffer | undefined {
-    const holder = directHolder(this.#options.stack, source, (address) => this.#options.pathTo(address));
-    return this.#answer(request, holder, source);
+    const holder = directHolder(this.options.stack, source, (address) => this.options.pathTo(address));
+    return this.answer(request, holder, source);
   }
 
   /** Ends every mapping, so that clients make them anew on another node. Open connections go on. */
   close(): void {
-    this.#channels.close();
+    this.channels.close();
     this.mappings.close();
   }
 
-  #answer(request: Buffer, holder: Holder, source?: string): Buffer | undefined {
-    const now = this.#options.stack.now();
-    if (!this.#rates.take(holder.client.key, now, PCP_REQUESTS_PER_SECOND)) return undefined;
-    const epoch = Math.floor((now - this.#started) / 1000);
+  private answer(request: Buffer, holder: Holder, source?: string): Buffer | undefined {
+    const now = this.options.stack.now();
+    if (!this.rates.take(holder.client.key, now, PCP_REQUESTS_PER_SECOND)) return undefined;
+    const epoch = Math.floor((now - this.started) / 1000);
     return answerPcp(request, { epoch, source, map: (map) => this.mappings.map(holder, map) });
   }
 
-  #listen(mapping: Mapping): (() => void) | undefined {
-    const { stack } = this.#options;
-    const unsteer = this.#options.steer(mapping.external);
+  private listen(mapping: Mapping): (() => void) | undefined {
+    const { stack } = this.options;
+    const unsteer = this.options.steer(mapping.external);
     if (!unsteer) return undefined;
     const key = formatEndpoint(mapping.external);
     const listener = stack.listen({
       ...mapping.external,
       // A SYN's data must not reach the client's service before its sender is proven.
       screen: ({ data }) =>
-        data.length === 0 && this.#rates.take(key, stack.now(), UNPROVEN_SYNS_PER_SECOND) ? 'hold' : 'stateless',
-      onConnection: (stream) => this.#onConnection(mapping, stream),
+        data.length === 0 && this.rates.take(key, stack.now(), UNPROVEN_SYNS_PER_SECOND) ? 'hold' : 'stateless',
+      onConnection: (stream) => this.onConnection(mapping, stream),
     });
-    this.#options.onMapping?.('map', mapping);
+    this.options.onMapping?.('map', mapping);
     return () => {
       listener.close();
       // Open connections need the port's packets for as long as they last.
       if (mapping.connections === 0) unsteer();
       else mapping.onIdle = unsteer;
-      this.#options.onMapping?.('unmap', mapping);
+      this.options.onMapping?.('unmap', mapping);
     };
   }
 
-  #onConnection(mapping: Mapping, stream: Stream): void {
+  private onConnection(mapping: Mapping, stream: Stream): void {
     const { client } = mapping.holder;
     const proven = stream.state === 'open';
     const refuse = (): void => {
       stream.handlers = {};
       stream.abort();
     };
-    this.#options.relay.start(
+    this.options.relay.start(
       { client, stream, direction: 'incoming', peer: stream.remote, source: mapping.external },
       {
         proven,

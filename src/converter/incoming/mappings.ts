@@ -51,75 +51,72 @@ export interface MappingsOptions {
 }
 
 export class Mappings {
-  readonly #options: MappingsOptions;
-  readonly #byExternal = new Map<string, Entry>();
+  private readonly byExternal = new Map<string, Entry>();
   /** No list is longer than `perClient`. */
-  readonly #byClient = new Map<string, Entry[]>();
-  readonly #byId = new Map<string, Entry>();
+  private readonly byClient = new Map<string, Entry[]>();
+  private readonly byId = new Map<string, Entry>();
 
-  constructor(options: MappingsOptions) {
-    this.#options = options;
-  }
+  constructor(private readonly options: MappingsOptions) {}
 
   get active(): Mapping[] {
-    return [...this.#byId.values()];
+    return [...this.byId.values()];
   }
 
   at(external: Endpoint): Mapping | undefined {
-    const entry = this.#byExternal.get(formatEndpoint(external));
+    const entry = this.byExternal.get(formatEndpoint(external));
     return entry?.unlisten && entry;
   }
 
   map(holder: Holder, request: MapRequest): PcpAnswer {
-    const { stack } = this.#options;
+    const { stack } = this.options;
     const id = `${holder.identify(request)} ${request.port}`;
     const nonce = Buffer.from(request.nonce).toString('hex');
-    let entry = this.#byId.get(id);
+    let entry = this.byId.get(id);
     if (entry && entry.nonce !== nonce && !holder.authenticated) {
       return { result: PcpResult.notAuthorized, lifetime: Math.ceil((entry.expires - stack.now()) / 1000) };
     }
     if (request.lifetime === 0) {
-      if (entry) this.#end(entry);
+      if (entry) this.end(entry);
       return { result: PcpResult.success, lifetime: 0 };
     }
     if (entry && request.preferFailure && !suits(entry.external, request.external)) {
       if (entry.nonce === nonce) return pcpError(PcpResult.cannotProvideExternal);
       // The device has restarted with other settings.
-      this.#end(entry);
+      this.end(entry);
       entry = undefined;
     }
-    const granted = entry ?? this.#create(id, nonce, holder, request);
+    const granted = entry ?? this.create(id, nonce, holder, request);
     if (typeof granted === 'number') return pcpError(granted);
 
     const lifetime = Math.min(MAX_LIFETIME_S, Math.max(MIN_LIFETIME_S, request.lifetime));
     Object.assign(granted, { holder, nonce, expires: stack.now() + lifetime * 1000 });
     granted.cancelTimer?.();
-    granted.cancelTimer = stack.schedule(lifetime * 1000, () => this.#end(granted));
+    granted.cancelTimer = stack.schedule(lifetime * 1000, () => this.end(granted));
     return { result: PcpResult.success, lifetime, external: granted.external };
   }
 
   endWhere(condition: (mapping: Mapping) => boolean): void {
-    for (const entry of this.#byId.values()) if (condition(entry)) this.#end(entry);
+    for (const entry of this.byId.values()) if (condition(entry)) this.end(entry);
   }
 
   close(): void {
     this.endWhere(() => true);
-    for (const entry of this.#byExternal.values()) this.#forget(entry);
+    for (const entry of this.byExternal.values()) this.forget(entry);
   }
 
-  #create(id: string, nonce: string, holder: Holder, request: MapRequest): Entry | number {
+  private create(id: string, nonce: string, holder: Holder, request: MapRequest): Entry | number {
     const { client } = holder;
-    const own = this.#byClient.get(client.key) ?? [];
-    if (own.filter((entry) => entry.unlisten).length >= this.#options.perClient) return PcpResult.userExceededQuota;
+    const own = this.byClient.get(client.key) ?? [];
+    if (own.filter((entry) => entry.unlisten).length >= this.options.perClient) return PcpResult.userExceededQuota;
     const family = familyOf(request.external.address);
-    const address = this.#options.addressFor(client, family) ?? this.#options.addressFor(client, family === 4 ? 6 : 4);
+    const address = this.options.addressFor(client, family) ?? this.options.addressFor(client, family === 4 ? 6 : 4);
     if (address === undefined) return PcpResult.networkFailure;
 
     const previous = own.findLast((entry) => entry.port === request.port)?.external.port;
-    for (const port of this.#candidates(request, previous)) {
+    for (const port of this.candidates(request, previous)) {
       const external = { address, port };
       if (request.preferFailure && !suits(external, request.external)) break;
-      const kept = this.#byExternal.get(formatEndpoint(external));
+      const kept = this.byExternal.get(formatEndpoint(external));
       if (kept && (kept.unlisten || (kept.holder.client.key !== client.key && kept.nonce !== nonce))) continue;
       const entry: Entry = {
         id,
@@ -131,50 +128,50 @@ export class Mappings {
         expires: 0,
         unlisten: undefined,
       };
-      entry.unlisten = this.#options.listen(entry);
+      entry.unlisten = this.options.listen(entry);
       if (!entry.unlisten) continue;
-      if (kept) this.#forget(kept);
-      this.#remember(entry);
+      if (kept) this.forget(kept);
+      this.remember(entry);
       return entry;
     }
     return request.preferFailure ? PcpResult.cannotProvideExternal : PcpResult.noResources;
   }
 
   /** The port that was asked for, the one that the client had before, then the whole range. */
-  *#candidates(request: MapRequest, previous: number | undefined): Generator<number> {
-    const { first, last } = this.#options.ports;
+  private *candidates(request: MapRequest, previous: number | undefined): Generator<number> {
+    const { first, last } = this.options.ports;
     const asked = request.external.port;
     if (asked >= first && asked <= last) yield asked;
     if (previous !== undefined) yield previous;
     for (let port = first; port <= last; port++) yield port;
   }
 
-  #remember(entry: Entry): void {
+  private remember(entry: Entry): void {
     const { key } = entry.holder.client;
     // Kept ports count against the quota, or one client could come to hold the whole range.
-    const own = this.#byClient.get(key) ?? [];
-    if (own.length >= this.#options.perClient) this.#forget(own.find(({ unlisten }) => !unlisten)!);
-    this.#byClient.set(key, [...(this.#byClient.get(key) ?? []), entry]);
-    this.#byExternal.set(formatEndpoint(entry.external), entry);
-    this.#byId.set(entry.id, entry);
+    const own = this.byClient.get(key) ?? [];
+    if (own.length >= this.options.perClient) this.forget(own.find(({ unlisten }) => !unlisten)!);
+    this.byClient.set(key, [...(this.byClient.get(key) ?? []), entry]);
+    this.byExternal.set(formatEndpoint(entry.external), entry);
+    this.byId.set(entry.id, entry);
   }
 
-  #end(entry: Entry): void {
+  private end(entry: Entry): void {
     entry.unlisten?.();
     entry.unlisten = undefined;
-    this.#byId.delete(entry.id);
+    this.byId.delete(entry.id);
     entry.cancelTimer?.();
-    entry.cancelTimer = this.#options.stack.schedule(RESERVATION_MS, () => this.#forget(entry));
+    entry.cancelTimer = this.options.stack.schedule(RESERVATION_MS, () => this.forget(entry));
   }
 
-  #forget(entry: Entry): void {
+  private forget(entry: Entry): void {
     entry.cancelTimer?.();
-    this.#byExternal.delete(formatEndpoint(entry.external));
+    this.byExternal.delete(formatEndpoint(entry.external));
     // A mapping may have changed hands between addresses, so its list is looked for rather than looked up.
-    for (const [key, own] of this.#byClient) {
+    for (const [key, own] of this.byClient) {
       if (!own.includes(entry)) continue;
-      if (own.length === 1) this.#byClient.delete(key);
-      else this.#byClient.set(key, own.toSpliced(own.indexOf(entry), 1));
+      if (own.length === 1) this.byClient.delete(key);
+      else this.byClient.set(key, own.toSpliced(own.indexOf(entry), 1));
     }
   }
 }

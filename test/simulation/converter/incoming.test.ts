@@ -24,6 +24,7 @@ function withIncoming(
       incoming = new Incoming({
         stack: bench.topology.converter.stack,
         relay: bench.relay,
+        fillRandom: bench.network.random.fork().fill,
         ports: { first: 60_000, last: 60_003 },
         perClient: 2,
         addressFor: () => CONVERTER.address,
