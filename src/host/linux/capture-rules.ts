@@ -1,8 +1,9 @@
 // What capture asks of routing and of nftables. docs/linux.md explains the whole.
 import { type Family, familyOf } from '../../packet/address.ts';
+import type { UidRange } from './accounts.ts';
 import { defaultRouteBy, type KernelNetwork, MAIN_TABLE } from './kernel-records.ts';
 import type { DefaultRoute, RoutingRule } from './policy-routing.ts';
-import { FAMILIES, ingressChain, ip, ofFamily, set } from './rules.ts';
+import { FAMILIES, ingressChain, ip, ofFamily, set, span } from './rules.ts';
 import type { DeviceId } from './tun-device.ts';
 import { isVpn } from './vpn.ts';
 
@@ -44,11 +45,13 @@ const COPY_GATEWAYS = { 4: '192.0.0.8', 6: 'fd70:6c61:6974::2' } as const;
 /** Just ahead of the main table's rule, so that every VPN's rules come first. */
 const PRIORITY = { direct: 32700, captured: 32701, spared: 32702, routed: 32703, capture: 32704 };
 
+/** It leaves alone the sockets of `others`. */
 export function planCapture(
   tun: DeviceId,
   families: readonly Family[],
   settings: CaptureSettings,
   network: KernelNetwork,
+  others: readonly UidRange[],
 ): CapturePlan {
   const direct = network.devices.find(({ name, carrier }) => carrier && name === settings.direct?.name);
   const directRoutes = families.flatMap((family): DefaultRoute[] => {
@@ -63,9 +66,10 @@ export function planCapture(
     [`netdev plait_out_${tun.index}`, ingressChain(tun, { priority: 0, policy: 'drop' }, replies)],
   ]);
   const withheld = network.devices.filter(({ name }) => settings.answerDns?.includes(name));
-  for (const family of families) tables.set(`${ip(family)} plait_dns`, dnsChains(family, tun, withheld));
-  if (settings.rejectQuic) tables.set('inet plait_quic', quicChain(settings.exempt ?? [], network));
-  if (directRoutes.length > 0) tables.set('inet plait_direct', directChains(directRoutes, network));
+  for (const family of families) tables.set(`${ip(family)} plait_dns`, dnsChains(family, tun, others));
+  if (withheld.length > 0) tables.set('inet plait_withhold', withholdChain(withheld, others));
+  if (settings.rejectQuic) tables.set('inet plait_quic', quicChain(settings.exempt ?? [], network, others));
+  if (directRoutes.length > 0) tables.set('inet plait_direct', directChains(directRoutes, network, others));
   const online = network.routes.some(
     ({ type, prefixLength, device }) => type === 'unicast' && prefixLength === 0 && device !== tun.index,
   );
@@ -73,6 +77,9 @@ export function planCapture(
     tables,
     rules: [
       ...directRoutes.map(({ family, table }) => ({ family, table, priority: PRIORITY.direct, mark: DIRECT_MARK })),
+      ...families.flatMap((family) =>
+        others.map((users) => ({ family, users, priority: PRIORITY.spared, table: MAIN_TABLE })),
+      ),
       ...families.flatMap((family) => captureRules(family, settings.exempt ?? [], online)),
     ],
     routes: [
@@ -121,15 +128,21 @@ function spareLan(network: KernelNetwork): string[] {
 
 const SPARE_OWN = ['meta oiftype loopback accept', `meta priority 0:${OWN_SOCKET_PRIORITY} accept`];
 
+/** A rule for the packets of these users' sockets, or none if there are no such users. */
+function forUsers(users: readonly UidRange[], rule: string): string[] {
+  return users.length === 0 ? [] : [`meta skuid ${set(users.map(span))} ${rule}`];
+}
+
 function chain(name: string, hook: string, rules: readonly string[]): string {
   return [`chain ${name} {`, `type ${hook};`, ...rules, '}'].join('\n');
 }
 
-function quicChain(exempt: readonly string[], network: KernelNetwork): string {
+function quicChain(exempt: readonly string[], network: KernelNetwork, others: readonly UidRange[]): string {
   return chain('output', 'filter hook output priority 0', [
     'meta l4proto != udp accept',
     'udp dport != 443 accept',
     ...SPARE_OWN,
+    ...forUsers(others, 'accept'),
     ...spareLan(network),
     ...exempt.map((address) => `${ip(familyOf(address))} daddr ${address} accept`),
     'reject',
@@ -145,22 +158,37 @@ function dnsReplyRules(family: Family, { addresses }: KernelNetwork): string[] {
   return own.length === 0 ? [] : [`${ip(family)} daddr ${set(own)} udp sport 53 accept`];
 }
 
-/** Copies are made after the host's firewall has had its say, and before the application can act on an answer. */
-function dnsChains(family: Family, tun: DeviceId, withheld: readonly DeviceId[]): string {
-  const own = `meta priority 0:${OWN_SOCKET_PRIORITY} accept`;
+/**
+ * Copies are made after the host's firewall has had its say, and before the application can act on an answer. An
+ * answer has no user yet, so it is known by its port.
+ */
+function dnsChains(family: Family, tun: DeviceId, others: readonly UidRange[]): string {
   const copy = `dup to ${COPY_GATEWAYS[family]} device ${tun.index}`;
-  const withhold = withheld.map(
-    ({ index }) => `meta oif ${index} meta mark 0 udp dport 53 meta mark set ${CAPTURE_MARK}`,
-  );
   return [
-    chain('withhold', 'route hook output priority -151', [own, ...withhold]),
-    chain('queries', 'filter hook postrouting priority 90', [own, `udp dport 53 meta oif != ${tun.index} ${copy}`]),
-    chain('answers', 'filter hook input priority 200', [`udp sport 53 meta iif != ${tun.index} ${copy}`]),
+    'set others_ports { type inet_service; flags dynamic, timeout; timeout 30s; size 65536; }',
+    chain('queries', 'filter hook postrouting priority 90', [
+      `meta priority 0:${OWN_SOCKET_PRIORITY} accept`,
+      ...forUsers(others, 'udp dport 53 update @others_ports { udp sport } accept'),
+      // Packets that are only forwarded, such as a container's, have no user.
+      `meta skuid >= 0 udp dport 53 meta oif != ${tun.index} ${copy}`,
+    ]),
+    chain('answers', 'filter hook input priority 200', [
+      `udp sport 53 udp dport @others_ports meta iif ${tun.index} drop`,
+      `udp sport 53 udp dport != @others_ports meta iif != ${tun.index} ${copy}`,
+    ]),
   ].join('\n');
 }
 
+function withholdChain(withheld: readonly DeviceId[], others: readonly UidRange[]): string {
+  return chain('withhold', 'route hook output priority -151', [
+    `meta priority 0:${OWN_SOCKET_PRIORITY} accept`,
+    ...forUsers(others, 'accept'),
+    ...withheld.map(({ index }) => `meta oif ${index} meta mark 0 udp dport 53 meta mark set ${CAPTURE_MARK}`),
+  ]);
+}
+
 /** Moves the UDP that another link would take to this one. */
-function directChains(routes: readonly DefaultRoute[], network: KernelNetwork): string {
+function directChains(routes: readonly DefaultRoute[], network: KernelNetwork, others: readonly UidRange[]): string {
   const { device } = routes[0]!;
   const spared = network.devices.filter((other) => other.index === device || isVpn(other, network));
   const mark = `meta mark set ${DIRECT_MARK}`;
@@ -170,6 +198,7 @@ function directChains(routes: readonly DefaultRoute[], network: KernelNetwork): 
       'meta mark != 0 accept',
       `meta oif ${set(spared.map(({ index }) => index))} accept`,
       ...SPARE_OWN,
+      ...forUsers(others, 'accept'),
       ...spareLan(network),
       ...routes.map(({ family }) => `meta nfproto ipv${family} ${mark}`),
     ]),

@@ -5,13 +5,19 @@ import type { LocalPorts } from '../../tcp/link.ts';
 import { AF_UNIX, CLOEXEC, ERRNO, NONBLOCK, SOCK_SEQPACKET, SOL_SOCKET } from './libc.ts';
 import { adopt, check, libc, socketOption, u32, watchDescriptor } from './libc.ts';
 
-export const HELPER_VERSION = 1;
+/**
+ * The helper is a copy, which an upgrade of the agent leaves behind. `revision` rises with each release that asks more
+ * of it, and a helper serves the agents of every earlier one. `version` would rise only if it could not.
+ */
+export const GREETING = { version: 1, revision: 2 } as const;
 export const MAX_MESSAGE = 16384;
 
-/** The helper speaks first, with its version or a refusal, and then once for each request. */
+/** The helper speaks first, with `GREETING` or a refusal, and then once for each request. */
 export interface HelperReply {
   readonly error?: string;
   readonly version?: number;
+  /** The helper of Plait 0.1 names none. */
+  readonly revision?: number;
   readonly ports?: LocalPorts;
 }
 

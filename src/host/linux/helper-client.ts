@@ -1,7 +1,7 @@
 // The agent's end of the helper: steering, done by asking.
 import { closeSync } from 'node:fs';
 import type { CaptureSettings } from './capture-rules.ts';
-import { type Channel, connectChannel, HELPER_VERSION, type HelperReply, helperSocketPath } from './helper-channel.ts';
+import { type Channel, connectChannel, GREETING, type HelperReply, helperSocketPath } from './helper-channel.ts';
 import type { HelperRequest } from './helper-protocol.ts';
 import type { Steering } from './steering.ts';
 
@@ -51,7 +51,7 @@ class HelperSession {
   }
 }
 
-async function greet(): Promise<HelperSession> {
+async function greet(): Promise<{ session: HelperSession; current: boolean }> {
   let channel: Channel;
   try {
     channel = connectChannel(helperSocketPath());
@@ -61,24 +61,27 @@ async function greet(): Promise<HelperSession> {
   const session = new HelperSession(channel);
   try {
     if (channel.peerUid !== 0) throw new Error(`${helperSocketPath()} is not served by root, so it is not the helper.`);
-    const { version } = await session.ask();
-    if (version !== HELPER_VERSION) throw new Error('The helper is from another release. Run: sudo plait setup');
-    return session;
+    const { version, revision = 1 } = await session.ask();
+    return { session, current: version === GREETING.version && revision >= GREETING.revision };
   } catch (error) {
     session.close();
     throw error;
   }
 }
 
-/** Whether a helper is running that will serve this user. */
+/** Whether a helper is running that will serve this user. One of another release counts, so that it is reported. */
 export async function helperWillServe(): Promise<boolean> {
-  const session = await greet().catch(() => undefined);
-  session?.close();
-  return session !== undefined;
+  const greeted = await greet().catch(() => undefined);
+  greeted?.session.close();
+  return greeted !== undefined;
 }
 
 export async function openHelperSteering(onLost: (error: Error) => void): Promise<Steering> {
-  const session = await greet();
+  const { session, current } = await greet();
+  if (!current) {
+    session.close();
+    throw new Error('The installed helper is from another release of Plait. Run "sudo plait setup" again.');
+  }
   const { ports } = await session.ask({ do: 'open' }).catch((error: unknown) => {
     session.close();
     throw error;

@@ -1,7 +1,8 @@
 // The privileged helper. Each agent's session owns its devices and rules, which go when the session does.
 import { closeSync } from 'node:fs';
 import { messageOf } from '../text.ts';
-import { type Channel, HELPER_VERSION, type HelperReply, listenForChannels } from './helper-channel.ts';
+import { otherPeople } from './accounts.ts';
+import { type Channel, GREETING, type HelperReply, listenForChannels } from './helper-channel.ts';
 import { type HelperRequest, parseRequest } from './helper-protocol.ts';
 import { clearAfterCrash, KernelSteering } from './steering.ts';
 
@@ -61,7 +62,7 @@ class Session {
     this.steering ??= new KernelSteering((error) => {
       this.log(error.message);
       this.end();
-    });
+    }, otherPeople(this.channel.peerUid));
     switch (request.do) {
       case 'open':
       case 'refresh':
@@ -99,7 +100,7 @@ export function startHelper({ socketPath, allows, log }: HelperOptions): () => v
       () => sessions.delete(session),
     );
     sessions.add(session);
-    channel.send({ version: HELPER_VERSION } satisfies HelperReply);
+    channel.send(GREETING satisfies HelperReply);
   });
   return () => {
     stopListening();

@@ -1,6 +1,7 @@
 // Routing rules and routes of Plait's own tables. The kernel keeps these after a crash, so each is tagged for
 // `removeLeftovers`, and capture uses only ones that do nothing once the TUN device and the nftables tables are gone.
 import { addressBytes, type Family } from '../../packet/address.ts';
+import type { UidRange } from './accounts.ts';
 import { dump } from './kernel-network.ts';
 import { ROUTE_HEADER, RTA, socketFamily } from './kernel-records.ts';
 import { u32 } from './libc.ts';
@@ -15,6 +16,7 @@ export interface RoutingRule {
   readonly from?: string;
   readonly to?: string;
   readonly mark?: number;
+  readonly users?: UidRange;
   /** Only TCP from this host's own sockets. */
   readonly localTcp?: boolean;
   readonly ignoreDefaultRoute?: boolean;
@@ -31,6 +33,7 @@ export interface DefaultRoute {
 /** The routing protocol number that marks Plait's entries. None is assigned to it in rtnetlink.h. */
 const PROTOCOL = 112;
 const FRA = { to: 1, from: 2, input: 3, priority: 6, mark: 10, suppress: 14, table: 15, protocol: 21, ipProtocol: 22 };
+const FRA_UID_RANGE = 20;
 const LOOK_UP_TABLE = 1;
 const UNICAST = 1;
 const ON_LINK = 0x4;
@@ -56,6 +59,7 @@ function encodeRule(rule: RoutingRule): Buffer {
     ...to.attributes,
     ...from.attributes,
     ...(rule.mark === undefined ? [] : [attribute(FRA.mark, u32(rule.mark))]),
+    ...(rule.users ? [attribute(FRA_UID_RANGE, u32(rule.users.first, rule.users.last))] : []),
     ...(rule.localTcp ? [attribute(FRA.input, Buffer.from('lo\0')), attribute(FRA.ipProtocol, Buffer.of(6))] : []),
     ...(rule.ignoreDefaultRoute ? [attribute(FRA.suppress, u32(0))] : []),
   ]);

@@ -3,6 +3,7 @@
 import { closeSync } from 'node:fs';
 import type { Family } from '../../packet/address.ts';
 import type { LocalPorts } from '../../tcp/link.ts';
+import type { UidRange } from './accounts.ts';
 import { CAPTURE_ADDRESSES, type CaptureSettings, planCapture } from './capture-rules.ts';
 import { filtersStrictly, readKernelNetwork, routeTo } from './kernel-network.ts';
 import { isOwnDevice } from './kernel-records.ts';
@@ -62,8 +63,11 @@ export class KernelSteering implements Steering {
   private readonly unwatch: () => void;
   private capture: Capture | undefined;
 
-  /** `onFailure` hears that the rules could not follow a change of the network. */
-  constructor(onFailure: (error: Error) => void) {
+  /** `onFailure` hears that the rules could not follow a change of the network. Capture leaves `others` alone. */
+  constructor(
+    onFailure: (error: Error) => void,
+    private readonly others: readonly UidRange[] = [],
+  ) {
     try {
       this.ports = claimPorts(this.tables, 'agent');
       clearAfterCrash();
@@ -183,7 +187,9 @@ export class KernelSteering implements Steering {
       fullTunnelVpn: findFullTunnel(network, routeTo),
     });
     const capturing = capture && network.devices.some(({ index }) => index === capture.tun.index);
-    const plan = capturing ? planCapture(capture.tun, capture.families, capture.settings, network) : undefined;
+    const plan = capturing
+      ? planCapture(capture.tun, capture.families, capture.settings, network, this.others)
+      : undefined;
     this.tables.apply(new Map([...links, ...(plan?.tables ?? [])]));
     this.routing.apply(plan?.rules ?? [], plan?.routes ?? []);
   }

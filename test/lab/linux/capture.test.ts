@@ -137,6 +137,49 @@ describe('through the helper', () => {
       await expect.poll(() => lab.laptop.networkState(), { timeout: 20_000 }).toEqual(before);
     }));
 
+  test("one person's agent neither sees nor changes another's traffic", () =>
+    withLab({}, async (lab) => {
+      const [owner, other] = [1000, 1001];
+      await Promise.all([lab.startHelper(owner), lab.startOrigin()]);
+      for (const port of [53, 443]) {
+        const server = lab.origin.udp({ address: '::', port });
+        server.on('message', (_, from) => server.send(from.address.replace('::ffff:', ''), from.port, from.address));
+      }
+      const probe = await capturing(lab, owner);
+      await probe.call('capture', { rejectQuic: true, direct: { name: 'cell0' }, answerDns: ['wifi0'] });
+      const script = (uid: number, text: string) => lab.laptop.spawn(['bash', '-ec', text], { uid }).result();
+      const ask = (address: string, port: number) => `exec 3<>/dev/udp/${address}/${port}; echo >&3`;
+
+      for (const [address, source] of [
+        [ORIGIN, LINKS.wifi0.nat],
+        [ORIGIN6, '2001:db8:1::2'],
+      ]) {
+        await script(other, `exec 3<>/dev/tcp/${address}/${PORTS.http}`);
+        for (const port of [53, 443]) expect(await script(other, `${ask(address, port)}; dd count=1 <&3`)).toBe(source);
+      }
+      expect(await probe.call('heard')).toEqual([]);
+
+      // The system's accounts are taken, since one of them runs the resolver.
+      for (const uid of [owner, 0]) {
+        await script(uid, ask(ORIGIN, 53));
+        await probe.hears('capture udp 53');
+      }
+      await probe.call('capture', { rejectQuic: false });
+      await script(owner, ask(ORIGIN, 53));
+      expect(await probe.hears('capture udp answer')).toContain('capture udp 53');
+    }));
+
+  test('a helper that an upgrade left behind is named, with the remedy', () =>
+    withLab({}, async (lab) => {
+      await (await lab.script(lab.laptop, new URL('old-helper-program.ts', import.meta.url))).printed('ready');
+      const probe = await Probe.start(lab, { uid: NOBODY });
+      // So the agent tries it, and reports the refusal.
+      expect(await probe.call('privilege')).toBe('helper');
+      await expect(probe.call('use', 'wifi0')).rejects.toThrow(
+        'from another release of Plait. Run "sudo plait setup" again',
+      );
+    }));
+
   test("the helper's death ends capture, and its next start clears what was left", () =>
     withLab({}, async (lab) => {
       const before = await lab.laptop.networkState();

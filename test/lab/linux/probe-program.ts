@@ -95,7 +95,12 @@ const methods = {
   },
   ports: (name: string) => attached.get(name)!.paths[0]!.ports,
   bytesOut: (name: string) => attached.get(name)!.link.bytesOut,
-  capture: async (settings: CaptureSettings) => (await agent.capture(settings)).name,
+  async capture(settings: CaptureSettings) {
+    const link = await agent.capture(settings);
+    link.onDatagram = ({ source, destination }) =>
+      heard.push(`capture udp ${source.port === 53 ? 'answer' : destination.port}`);
+    return link.name;
+  },
   stopCapture: () => agent.stopCapture(),
   close: () => agent.close(),
   lost: () => lost,
