@@ -12,7 +12,8 @@ import { STREAM_OVERHEAD } from './packet-stream.ts';
 import { ClearPeerTunnel } from './peer-tunnel.ts';
 import { Peer } from './peer.ts';
 import { type SealedOutlet, SealedPeerTunnel } from './sealed-peer-tunnel.ts';
-import { type Datagram, type DatagramSocket, openSocket, type Receiver, type Train, wireLength } from './socket.ts';
+import { openSocket } from './open-socket.ts';
+import { type Datagram, type DatagramSocket, type Receiver, type Train, wireLength } from './socket.ts';
 import { outerLength, Tcp } from './wire.ts';
 
 /** Converter addresses and ports in use at once. */

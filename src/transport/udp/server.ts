@@ -7,7 +7,8 @@ import { ClearTunnels } from './clear-tunnels.ts';
 import { encryptingEnvironment, systemEnvironment } from './environment.ts';
 import { type Counters, createCounters, Intake } from './intake.ts';
 import { SealedTunnels } from './sealed-tunnels.ts';
-import { type Datagram, type DatagramSocket, openSocket, type Receiver } from './socket.ts';
+import { openSocket } from './open-socket.ts';
+import { type Datagram, type DatagramSocket, type Receiver } from './socket.ts';
 import { Tunnel } from './tunnel.ts';
 import { isClear } from './wire.ts';
 

@@ -1,5 +1,5 @@
-// The little that the transport needs of a UDP socket, and the choice of the fastest one that the system has.
-import { type Endpoint, formatEndpoint } from '../../packet/address.ts';
+// The little that the transport needs of a UDP socket.
+import type { Endpoint } from '../../packet/address.ts';
 
 /** Asked for in each direction; the system may grant less. */
 export const SOCKET_BUFFER = 4 << 20;
@@ -58,27 +58,3 @@ export function copyOfTrain(train: Train): Train {
 export function wireLength(train: Train, outerLength: number): number {
   return train.length + Math.ceil(train.length / train.datagramSize) * outerLength;
 }
-
-export async function openSocket(options: SocketOptions): Promise<DatagramSocket> {
-  try {
-    // The batching socket lays out the kernel's structures by hand, as these two have them.
-    if (process.platform === 'linux' && (process.arch === 'x64' || process.arch === 'arm64')) {
-      const { BatchingSocket } = await import('./socket-linux.ts');
-      return new BatchingSocket(options);
-    }
-    const { openPortableSocket } = await import('./socket-portable.ts');
-    return await openPortableSocket(options);
-  } catch (cause) {
-    const { code, message } = cause as NodeJS.ErrnoException;
-    const where = formatEndpoint(options.local) + (options.device ? ` on ${options.device.name}` : '');
-    throw new Error(`Cannot open UDP ${where}: ${REASONS[code ?? ''] ?? message}`, { cause });
-  }
-}
-
-const REASONS: Readonly<Record<string, string>> = {
-  EADDRINUSE: 'another program is using that port.',
-  EADDRNOTAVAIL: 'this computer does not have that address.',
-  EACCES: 'that port needs more privilege.',
-  ENODEV: 'there is no such interface.',
-  EPERM: 'before version 5.7, Linux lets only root bind a socket to an interface.',
-};

@@ -3,7 +3,7 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { openUdpPath } from '../../../../src/transport/udp/client.ts';
 import { listenUdp } from '../../../../src/transport/udp/server.ts';
 import { openPortableSocket } from '../../../../src/transport/udp/socket-portable.ts';
-import { openSocket } from '../../../../src/transport/udp/socket.ts';
+import { openSocket } from '../../../../src/transport/udp/open-socket.ts';
 import { Recorder } from './fixture.ts';
 
 const LOOPBACK = { address: '127.0.0.1', port: 0 };

@@ -1,0 +1,27 @@
+// Chooses the fastest UDP socket that the system has.
+import { formatEndpoint } from '../../packet/address.ts';
+import type { DatagramSocket, SocketOptions } from './socket.ts';
+
+export async function openSocket(options: SocketOptions): Promise<DatagramSocket> {
+  try {
+    // The batching socket lays out the kernel's structures by hand, as these two have them.
+    if (process.platform === 'linux' && (process.arch === 'x64' || process.arch === 'arm64')) {
+      const { BatchingSocket } = await import('./socket-linux.ts');
+      return new BatchingSocket(options);
+    }
+    const { openPortableSocket } = await import('./socket-portable.ts');
+    return await openPortableSocket(options);
+  } catch (cause) {
+    const { code, message } = cause as NodeJS.ErrnoException;
+    const where = formatEndpoint(options.local) + (options.device ? ` on ${options.device.name}` : '');
+    throw new Error(`Cannot open UDP ${where}: ${REASONS[code ?? ''] ?? message}`, { cause });
+  }
+}
+
+const REASONS: Readonly<Record<string, string>> = {
+  EADDRINUSE: 'another program is using that port.',
+  EADDRNOTAVAIL: 'this computer does not have that address.',
+  EACCES: 'that port needs more privilege.',
+  ENODEV: 'there is no such interface.',
+  EPERM: 'before version 5.7, Linux lets only root bind a socket to an interface.',
+};
