@@ -1,14 +1,28 @@
-// `npm run simulate -- [COUNT] [FIRST_SEED]`: random transfers under random faults, 100,000 unless told otherwise.
-import { randomTransfer } from './faults/scenario.ts';
-import { simulate } from './network/index.ts';
+// `npm run simulate -- [COUNT] [FIRST_SEED] [--digest]`: random transfers under random faults, 100,000 by default.
+// `--digest` prints a hash of each run, so that comparing two commits' output names the seeds that behave differently.
+import { createHash } from 'node:crypto';
+import { parseArgs } from 'node:util';
+import { type Outcome, randomTransfer } from './faults/scenario.ts';
+import { type Network, simulate } from './network/index.ts';
 
-const [count = 100_000, first = 1] = process.argv.slice(2).map(Number);
+const { values, positionals } = parseArgs({ options: { digest: { type: 'boolean' } }, allowPositionals: true });
+const [count = 100_000, first = 1] = positionals.map(Number);
 const results = new Map<string, number>();
 let broken = 0;
 
+/** The hash covers every packet that crosses the network with its time, the outcome, and the counters that moved. */
+function digestedTransfer(network: Network): Outcome {
+  const hash = createHash('sha1');
+  network.tap = (packet) => hash.update(String(network.now())).update(packet);
+  const outcome = randomTransfer(network);
+  const counters = network.hosts.map(({ stack }) => Object.entries(stack.counters).filter(([, value]) => value > 0));
+  console.log(`seed ${network.seed} ${hash.update(JSON.stringify([outcome, counters])).digest('hex')}`);
+  return outcome;
+}
+
 for (let seed = first; seed < first + count; seed++) {
   try {
-    const { result, failed, severe, faults } = simulate(seed, randomTransfer);
+    const { result, failed, severe, faults } = simulate(seed, values.digest ? digestedTransfer : randomTransfer);
     const key = failed ? `error seen (${result})` : `delivered (${result})`;
     results.set(key, (results.get(key) ?? 0) + 1);
     if (failed && !severe) console.log(`seed ${seed}: ${result}, with only: ${faults.join(', ')}`);
