@@ -44,7 +44,7 @@ export class ApplicationStream implements Stream {
   }
 
   get aoKeys(): KeyChain | undefined {
-    return this.connection.first?.tcb.ao?.keys;
+    return this.connection.first?.tcb.aoKeys;
   }
 
   get readable(): number {
@@ -105,7 +105,7 @@ export class ApplicationStream implements Stream {
     const { connection } = this;
     if (this.state !== 'held') return;
     connection.state = 'connecting';
-    connection.first.tcb.sender.earlyBytes = earlyBytes;
+    connection.first.tcb.allowEarlyData(earlyBytes);
     connection.requestSyn();
   }
 

@@ -60,7 +60,7 @@ export class ReceiveTuning {
     let base = 1;
     let bloated = false;
     for (const subflow of subflows) {
-      const { receiver, rtt, synchronized } = subflow.tcb;
+      const { receiving: receiver, rtt, synchronized } = subflow.tcb;
       if (!synchronized) continue;
       const unloaded = baseRttOf(subflow);
       const loaded = now - receiver.dataAt < receiver.rtt ? receiver.rtt : Math.min(rtt.smoothed, 2 * unloaded);

@@ -97,7 +97,7 @@ export class Connection {
   /** Until then it neither opens further subflows nor announces addresses for them. */
   get branchesAt(): number {
     const { first, env } = this;
-    return first.working && first.tcb.peer.crowded(env.now) ? first.openedAt + CROWDED_DELAY_MS : 0;
+    return first.working && first.tcb.peer.inSurge(env.now) ? first.openedAt + CROWDED_DELAY_MS : 0;
   }
 
   wake(): void {
@@ -115,7 +115,7 @@ export class Connection {
     this.events.dispatch();
     this.queued = false;
     if (this.lifetime.phase === 'running') this.paths?.maintain();
-    if (this.synRequested && this.state === 'connecting') this.first.tcb.handshake.send();
+    if (this.synRequested && this.state === 'connecting') this.first.sendSyn();
     this.synRequested = false;
     if (this.lifetime.phase === 'running') this.extensions?.control?.flush();
     if (this.lifetime.phase !== 'over') this.sender.flush();
@@ -143,7 +143,7 @@ export class Connection {
 
   /** The Data ACK or the window has changed in a way that the peer should learn at once. */
   acknowledgeSoon(): void {
-    for (const { tcb } of eligible(this.subflows)) tcb.receiver.ackSoon();
+    for (const subflow of eligible(this.subflows)) subflow.ackSoon();
   }
 
   pathsChanged(): void {
@@ -156,8 +156,8 @@ export class Connection {
     const { first, opening } = this;
     if (this.firstSyn) {
       this.peerOptions = copyOf(segment.bytes, segment.optionsStart, segment.start);
-      first.synBytesOut = first.tcb.sender.una - 1;
-      first.synBytesIn = first.tcb.receiver.next - 1;
+      first.synBytesOut = first.tcb.sending.una - 1;
+      first.synBytesIn = first.tcb.receiving.next - 1;
       this.receiver.acceptSynData(segment.bytes.subarray(segment.start, segment.start + first.synBytesIn));
       this.firstSyn.onAnswer(segment, first.synBytesOut);
       this.sender.start(first.synBytesOut);
@@ -172,7 +172,7 @@ export class Connection {
 
   /** The peer's key has come, so the joins that overtook it can be answered. */
   onKeyLearned(): void {
-    for (const { tcb, join } of this.subflows) if (join && tcb.handshake.held) tcb.handshake.send();
+    for (const subflow of this.subflows) if (subflow.join && subflow.tcb.held) subflow.sendSyn();
     if (this.state === 'open') this.addresses.announce();
   }
 
@@ -200,7 +200,7 @@ export class Connection {
     if (!this.multipath) return;
     this.sender.reinjectFrom(subflow);
     // The others may have been idle for long, and only we can replace one that a NAT has forgotten.
-    if (this.paths) for (const other of this.subflows) if (other.working) other.tcb.liveness.probe();
+    if (this.paths) for (const other of this.subflows) if (other.working) other.tcb.probe();
   }
 
   onSubflowChange(): void {

@@ -4,6 +4,7 @@ import type { TcpEnvironment } from '../tcp/environment.ts';
 import type { Path } from '../tcp/link.ts';
 import type { Connection } from './connection.ts';
 import type { MptcpCounters } from './counters.ts';
+import type { Subflow } from './subflow.ts';
 
 /** What a connection needs from the stack. */
 export interface Environment extends TcpEnvironment {
@@ -11,6 +12,9 @@ export interface Environment extends TcpEnvironment {
   /** Every connection that holds anything, and those of them that can be joined, by their tokens. */
   readonly connections: Set<Connection>;
   readonly tokens: Map<number, Connection>;
+  /** From now on the tuple's segments go to this subflow. */
+  attach(subflow: Subflow): void;
+  detach(subflow: Subflow): void;
   randomBytes(length: number): Uint8Array;
   /** In [0, 1). */
   readonly random: () => number;

@@ -103,7 +103,7 @@ export class Fallback {
       this.repeatedAt = env.now;
       if (++this.signsOfDropping < SIGNS_TO_BELIEVE) return;
       // The peer can tell better: it falls back if the second of these two is the only one to arrive.
-      first.tcb.output.sendAck();
+      first.tcb.sendAck();
       first.sendAckWith(() => {});
     }
   }
@@ -134,7 +134,7 @@ export class Fallback {
   private sendTrial(): void {
     const { first } = this.connection;
     this.trialOut = true;
-    first.tcb.output.sendAck();
+    first.tcb.sendAck();
     first.sendBareProbe();
   }
 }

@@ -55,7 +55,7 @@ export class Lifetime {
     // A FIN carries our last Data ACK reliably, so one subflow is kept even if none works (RFC 8684 section 3.3.3).
     const anyWorks = connection.subflows.some(({ working }) => working);
     for (const subflow of connection.subflows) {
-      const finishing = subflow.tcb.sender.finAt < Infinity;
+      const finishing = subflow.tcb.sending.finAt < Infinity;
       if (subflow.working || finishing || (subflow.established && !anyWorks)) subflow.tcb.shutdown();
       else subflow.reset(ResetReason.tooMuchOutstanding);
     }
@@ -100,8 +100,8 @@ export class Lifetime {
     const { subflows } = this.connection;
     this.end();
     for (const subflow of subflows) {
-      if (subflow === resetOn) subflow.tcb.discard();
-      else subflow.tcb.abort();
+      if (subflow === resetOn) subflow.discard();
+      else subflow.abort();
     }
     this.lose({ kind: 'reset' });
   }
@@ -112,18 +112,19 @@ export class Lifetime {
     const key = multipath ? opening.keyPairs[0]?.remote.closeProof : undefined;
     const option = key && encodeMptcpOption({ type: 'fastClose', key });
     this.end();
-    for (const { tcb, established } of subflows) {
+    for (const subflow of subflows) {
+      const { tcb, established } = subflow;
       // Version 0 knows the option only on an acknowledgment.
-      if (option && established && opening.version === 0 && !silently) tcb.output.sendOptions(option);
-      if (silently) tcb.discard();
-      else tcb.abort(opening.version === 1 ? option : undefined);
+      if (option && established && opening.version === 0 && !silently) tcb.sendOptions(option);
+      if (silently) subflow.discard();
+      else subflow.abort(opening.version === 1 ? option : undefined);
     }
   }
 
   onTimer(): void {
     const { connection } = this;
     if (this.phase === 'closing') {
-      for (const { tcb } of connection.subflows) tcb.discard();
+      for (const subflow of connection.subflows) subflow.discard();
     } else if (connection.env.now >= this.abortAt) {
       connection.fail({ kind: 'aborted' });
     } else {

@@ -1,13 +1,15 @@
-import type { CongestionController, SubflowStart } from '../congestion/controller.ts';
 import { NO_BYTES } from '../packet/bytes.ts';
 import { encodeMptcpOption, type JoinSyn, ResetReason } from '../packet/mptcp-option.ts';
 import type { SegmentWriter } from '../packet/segment-writer.ts';
-import type { Segment } from '../packet/segment.ts';
-import type { TcbOwner, TcpFailure, TcpSettings, Tuple } from '../tcp/environment.ts';
-import type { Path } from '../tcp/link.ts';
-import type { PagedBuffer } from '../tcp/paged-buffer.ts';
-import type { Range } from '../tcp/range-set.ts';
-import { Tcb } from '../tcp/tcb.ts';
+import { type Segment, SYN } from '../packet/segment.ts';
+import type { Protection } from '../tcp/ao/protection.ts';
+import type { TcpSettings, Tuple } from '../tcp/environment.ts';
+import type { Link, Path } from '../tcp/link.ts';
+import { NO_OPTIONS } from '../tcp/output.ts';
+import { Tcb, type TcbOwner } from '../tcp/tcb.ts';
+import { type Screening, TcbEvent } from '../tcp/verdicts.ts';
+import type { Endpoint } from '../packet/address.ts';
+import type { IcmpError } from '../packet/icmp.ts';
 import type { Connection } from './connection.ts';
 import { Inbound } from './receive/received-mappings.ts';
 import { readOptions, readResetOptions } from './receive/incoming-options.ts';
@@ -26,6 +28,7 @@ export interface SubflowOrigin {
   readonly joining?: true | JoinSyn;
   /** From a SYN cookie. */
   readonly iss?: number;
+  readonly ao?: Protection;
 }
 
 function forJoin({ ecn, keepAliveMs, hopLimit, dscp, userTimeoutMs }: TcpSettings): TcpSettings {
@@ -35,6 +38,9 @@ function forJoin({ ecn, keepAliveMs, hopLimit, dscp, userTimeoutMs }: TcpSetting
 
 /** One TCP connection within a multipath one: it gives TCP its payload and its MPTCP options. */
 export class Subflow implements TcbOwner {
+  readonly link: Link;
+  readonly local: Endpoint;
+  readonly remote: Endpoint;
   readonly tcb: Tcb;
   readonly path: Path | undefined;
   readonly join: Join | undefined;
@@ -61,21 +67,22 @@ export class Subflow implements TcbOwner {
   refusedForGood = false;
   /** For the redundant scheduler: the stream has been sent here up to this offset. */
   copiedUpTo = 0;
-  private ackOptions: ((writer: SegmentWriter) => void) | undefined;
+  private closed = false;
 
   constructor(
     readonly connection: Connection,
     tuple: Tuple,
-    { path, joining, iss }: SubflowOrigin,
+    { path, joining, iss, ao }: SubflowOrigin,
   ) {
     const { env, addresses, tcpSettings } = connection;
     const settings = joining ? forJoin(tcpSettings) : tcpSettings;
     this.path = path;
     this.openedAt = env.now;
     this.inbound = new Inbound(this);
-    this.tcb = new Tcb(env, this, tuple, settings, path !== undefined, iss);
-    if (joining) this.tcb.ao = connection.first.tcb.ao?.extendTo(this.tcb);
-    else addresses.setFirst(path ?? tuple.local);
+    this.tcb = new Tcb(env, this, tuple, settings, { active: path !== undefined, iss, ao });
+    ({ link: this.link, local: this.local, remote: this.remote } = tuple);
+    env.attach(this);
+    if (!joining) addresses.setFirst(path ?? tuple.local);
     this.localId = addresses.idOf(path ?? tuple.local);
     if (joining === true) {
       this.announcedBackup = path?.backup === true;
@@ -94,7 +101,7 @@ export class Subflow implements TcbOwner {
   }
 
   get working(): boolean {
-    return this.established && !this.tcb.liveness.stalled && this.tcb.sender.finAt === Infinity;
+    return this.established && !this.tcb.liveness.stalled && this.tcb.sending.finAt === Infinity;
   }
 
   get backup(): boolean {
@@ -113,37 +120,28 @@ export class Subflow implements TcbOwner {
 
   get dataOptionBytes(): number {
     const { multipath, opening, fallback } = this.connection;
-    if (!multipath && fallback.infiniteMappingAt < this.tcb.sender.una) return 0;
+    if (!multipath && fallback.infiniteMappingAt < this.tcb.sending.una) return 0;
     return opening.checksums ? 28 : 26;
   }
 
   /** How many bytes it can send now, in one burst. */
   allowance(): number {
-    const { sender } = this.tcb;
-    return Math.min(sender.allowance(), sender.windowRoom);
+    return this.tcb.allowance();
   }
 
   sendDataFin(): void {
     if (!this.tcb.synchronized) return;
-    if (this.connection.opening.repeating) this.tcb.output.sendAck();
+    if (this.connection.opening.repeating) this.tcb.sendAck();
     this.sendAckWith((writer) => this.outbound.writeDataFin(writer, this.connection.sender.written));
   }
 
   sendBareProbe(): void {
-    this.ackOptions = (): void => {};
-    this.tcb.output.sendProbe();
-    this.ackOptions = undefined;
+    this.tcb.sendProbe(NO_OPTIONS);
   }
 
   /** An acknowledgment with this in place of its usual MPTCP option. */
-  sendAckWith(options: (writer: SegmentWriter) => void): void {
-    const { receiver, output } = this.tcb;
-    const { ackDue } = receiver;
-    this.ackOptions = options;
-    output.sendAck();
-    this.ackOptions = undefined;
-    // It had no room for SACKs, and perhaps no Data ACK.
-    receiver.ackDue = ackDue;
+  sendAckWith(writeAckOptions: (writer: SegmentWriter) => void): void {
+    this.tcb.sendAckWith({ writeAckOptions });
   }
 
   /** Tells the peer if the path has become a backup, or has stopped being one (RFC 8684 section 3.3.8). */
@@ -163,7 +161,7 @@ export class Subflow implements TcbOwner {
     this.withdrawn = true;
     this.connection.sender.reinjectFrom(this);
     if (this.tcb.liveness.stalled) return this.reset(ResetReason.unspecified);
-    this.tcb.liveness.probe();
+    this.tcb.probe();
     this.connection.paths?.review();
   }
 
@@ -172,7 +170,22 @@ export class Subflow implements TcbOwner {
     const transient = reason !== ResetReason.middlebox && reason !== ResetReason.protocolError;
     const option =
       this.connection.opening.version === 1 ? encodeMptcpOption({ type: 'reset', transient, reason }) : NO_BYTES;
-    this.tcb.abort(Buffer.concat([extra, option]));
+    this.abort(Buffer.concat([extra, option]));
+  }
+
+  abort(options?: Uint8Array): void {
+    this.tcb.abort(options);
+    this.settle();
+  }
+
+  discard(): void {
+    this.tcb.discard();
+    this.settle();
+  }
+
+  ackSoon(): void {
+    this.tcb.requestAck();
+    this.connection.wake();
   }
 
   resetAsMeddled(cause: Interference, extra?: Uint8Array): void {
@@ -186,7 +199,7 @@ export class Subflow implements TcbOwner {
   }
 
   stats(): SubflowStats {
-    const { link, local, remote, rtt, receiver, sender, liveness, stats } = this.tcb;
+    const { link, local, remote, rtt, receiving: receiver, sending: sender, liveness, stats } = this.tcb;
     let state: SubflowStats['state'] = this.backup ? 'backup' : 'active';
     if (!this.established) state = 'connecting';
     else if (liveness.stalled) state = 'stalled';
@@ -199,56 +212,120 @@ export class Subflow implements TcbOwner {
     return { link, local, remote, state, trusted, rttMs, window, segmentSize: sender.segmentSize, ...stats };
   }
 
-  synData(attempt: number): Uint8Array {
-    return this.join ? NO_BYTES : this.connection.firstSyn!.prepare(attempt);
-  }
-
-  writeSynOptions(writer: SegmentWriter): void {
+  sendSyn(): void {
     const { connection, join, tcb } = this;
-    if (join) return writer.put(join.synOption());
-    // A simultaneous open has no listener to choose the terms, so it is plain TCP.
-    if (connection.active && connection.multipath && tcb.state === 'syn-received')
-      connection.fallback.enter('fallbackNotOffered');
-    if (connection.multipath) writer.put(connection.opening.synOption());
-    writer.put(connection.firstSyn?.fastOpenOption() ?? connection.synAckExtra);
+    if (join) return tcb.sendSyn(join.synOption());
+    const data = connection.firstSyn?.prepare(tcb.synAttempts);
+    const capable = connection.multipath ? connection.opening.synOption() : NO_BYTES;
+    tcb.sendSyn(Buffer.concat([capable, connection.firstSyn?.fastOpenOption() ?? connection.synAckExtra]), data);
   }
 
-  onEstablished(segment: Segment): void {
-    if (this.join) this.join.onEstablished(segment);
-    else this.connection.onEstablished(segment);
+  handleSegment(segment: Segment): void {
+    const screening = this.tcb.screen(segment, this.acceptableWindow());
+    if (screening === 'forged') return;
+    this.connection.wake();
+    if (this.admit(segment, screening)) this.take(segment);
+    this.settle();
+  }
+
+  handleIcmp(error: IcmpError): void {
+    this.tcb.handleIcmp(error);
+    this.settle();
+  }
+
+  onTcbTimer(): void {
+    this.settle();
+  }
+
+  /** Returns whether the segment's acknowledgment and data are to be taken. */
+  private admit(segment: Segment, screening: Screening): boolean {
+    const { connection, tcb } = this;
+    switch (screening) {
+      case 'established':
+        if (this.join) this.join.onEstablished(segment);
+        else connection.onEstablished(segment);
+        if (!tcb.ended) tcb.start(segment, connection.congestion);
+        return !tcb.ended && !(segment.flags & SYN);
+      case 'crossed-syn':
+        // A simultaneous open has no listener to choose the terms, so it is plain TCP.
+        if (!this.join && connection.multipath) connection.fallback.enter('fallbackNotOffered');
+        this.sendSyn();
+        break;
+      case 'repeated-syn':
+        this.onRepeat(segment);
+        if (!tcb.held && !tcb.ended) this.sendSyn();
+        break;
+      case 'repeated-syn-ack':
+        this.onRepeat(segment);
+        if (!tcb.ended) tcb.challenge();
+        break;
+      case 'repeated-data':
+        this.onRepeat(segment);
+        break;
+      case 'reset':
+        readResetOptions(this, segment, true);
+        break;
+      case 'doubtful-reset':
+        readResetOptions(this, segment, false);
+        if (!tcb.ended) tcb.challenge();
+        break;
+      default:
+    }
+    return screening === 'acceptable';
+  }
+
+  private take(segment: Segment): void {
+    const { tcb } = this;
+    if (this.join?.done === false) this.join.complete();
+    if (!readOptions(this, segment, tcb.offsetOf(segment)) || tcb.ended) return;
+    const progress = tcb.takeAck(segment);
+    this.readEvents();
+    if (progress) this.onAcknowledged(segment);
+    if (tcb.ended) return;
+    const text = tcb.takeText(segment, this.acceptableWindow());
+    if (text?.block) {
+      this.inbound.onEarlyData(tcb.earlyBytes, text.block, text.offset, text.offset + text.end - text.start);
+    } else {
+      for (let next = text; next; next = tcb.ended ? undefined : tcb.nextText())
+        this.onData(next.offset, next.bytes, next.start, next.end);
+    }
+    if (!tcb.ended && tcb.takeFin()) this.onFin();
+  }
+
+  private readEvents(): void {
+    const events = this.tcb.takeEvents();
+    if (events & TcbEvent.blackHole) this.connection.report('mtuBlackHole', this);
+    if (events & TcbEvent.sendable) this.connection.wake();
+    if (events & TcbEvent.synDue) this.sendSyn();
+    if (events & (TcbEvent.stalled | TcbEvent.recovered)) this.onLivenessChange();
+  }
+
+  private settle(): void {
+    this.readEvents();
+    if (!this.tcb.ended || this.closed) return;
+    this.closed = true;
+    this.connection.env.detach(this);
+    this.onClosed();
   }
 
   onRepeat(segment: Segment): void {
     const { connection } = this;
     if (this.join) return;
-    if (this.tcb.handshake.held) connection.events.synRepeated = true;
+    if (this.tcb.held) connection.events.synRepeated = true;
     if (connection.multipath) connection.fallback.onRepeat(segment);
-  }
-
-  inspect(segment: Segment, offset: number): boolean {
-    if (this.join?.done === false) this.join.complete();
-    return readOptions(this, segment, offset);
-  }
-
-  inspectReset(segment: Segment, exact: boolean): void {
-    readResetOptions(this, segment, exact);
   }
 
   onAcknowledged(segment: Segment): void {
     const { connection } = this;
     // Before the mappings go: if this resets the subflow, they say what must be sent by another.
     if (connection.multipath && this.outbound.mappings[0]) connection.fallback.onDataAcknowledged(this, segment);
-    this.outbound.release(this.tcb.sender.una);
+    this.outbound.release(this.tcb.sending.una);
     if (!connection.multipath) connection.sender.onPlainAck(this);
   }
 
   onData(offset: number, bytes: Uint8Array, start: number, end: number): void {
     this.inbound.onData(offset, bytes, start, end);
     if (this.connection.multipath) this.connection.paths?.onData(this);
-  }
-
-  onEarlyData(bytes: PagedBuffer, block: Readonly<Range>, from: number, to: number): void {
-    this.inbound.onEarlyData(bytes, block, from, to);
   }
 
   onFin(): void {
@@ -272,22 +349,14 @@ export class Subflow implements TcbOwner {
     connection.onSubflowChange();
   }
 
-  onBlackHole(): void {
-    this.connection.report('mtuBlackHole', this);
-  }
-
-  onClosed(failure: TcpFailure | undefined): void {
+  onClosed(): void {
     const { connection } = this;
     connection.subflows = connection.subflows.filter((subflow) => subflow !== this);
     this.join?.close();
     this.inbound.close();
     if (connection.multipath) connection.sender.reinjectFrom(this);
     this.outbound.release(Infinity);
-    connection.onSubflowClosed(this, failure);
-  }
-
-  wake(): void {
-    this.connection.wake();
+    connection.onSubflowClosed(this, this.tcb.failure);
   }
 
   advertiseWindow(): number {
@@ -307,17 +376,12 @@ export class Subflow implements TcbOwner {
   writeAckOptions(writer: SegmentWriter): void {
     const { multipath, opening } = this.connection;
     if (!multipath || !this.tcb.synchronized) return;
-    if (this.ackOptions) this.ackOptions(writer);
-    else if (this.join?.done === false) writer.put(this.join.ackOption());
+    if (this.join?.done === false) writer.put(this.join.ackOption());
     else if (opening.repeating && !this.join) writer.put(opening.ackOption());
     else this.outbound.writeDataAck(writer);
   }
 
   writeData(writer: SegmentWriter, start: number, end: number): void {
     this.outbound.writeData(writer, start, end);
-  }
-
-  createCongestion(start: SubflowStart): CongestionController {
-    return this.connection.congestion.add(start);
   }
 }

@@ -13,3 +13,7 @@ export const OptionKind = {
 } as const;
 
 export const MAX_OPTION_BYTES = 40;
+
+/** Whole lengths, with the kind and length bytes. */
+export const OptionLength = { header: 2, mss: 4, windowScale: 3, sackPermitted: 2, timestamp: 10 } as const;
+export const SACK_BLOCK_LENGTH = 8;

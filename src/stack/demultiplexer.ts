@@ -7,6 +7,7 @@ import { parseIcmpError } from '../packet/icmp.ts';
 import { IpHeader, PROTOCOL_ICMP, PROTOCOL_ICMP6 } from '../packet/ip.ts';
 import { encodeMptcpOption, type JoinSyn, ResetReason } from '../packet/mptcp-option.ts';
 import { ACK, FIN, RST, Segment, SYN } from '../packet/segment.ts';
+import { Protection } from '../tcp/ao/protection.ts';
 import type { Tuple } from '../tcp/environment.ts';
 import type { Link } from '../tcp/link.ts';
 import type { ListenOptions } from './api.ts';
@@ -29,8 +30,8 @@ export class Demultiplexer {
       env.counters[fault]++;
     } else if (ip.protocol === PROTOCOL_TCP) {
       env.counters.segmentsIn++;
-      const tcb = env.table.find(link, ip.destination, segment.destinationPort, ip.source, segment.sourcePort);
-      if (tcb) tcb.handleSegment(segment);
+      const subflow = env.table.find(link, ip.destination, segment.destinationPort, ip.source, segment.sourcePort);
+      if (subflow) subflow.handleSegment(segment);
       else this.handleStray(link);
     } else {
       this.handleIcmp(link, packet);
@@ -77,7 +78,12 @@ export class Demultiplexer {
       env.counters.joinsUnknownToken++;
       return refuse(ResetReason.protocolError);
     }
-    if (connection.first.tcb.ao?.admitsJoin(segment) === false) return;
+    const { aoKeys } = connection.first.tcb;
+    const ao = aoKeys && Protection.answer(segment, aoKeys);
+    if (aoKeys && !ao) {
+      env.counters.aoFailures++;
+      return;
+    }
     const options: Partial<ListenOptions> = connection.options;
     const denied = options.denyJoinToFirst && sameEndpoint(tuple.local, connection.local);
     if (denied || options.screenJoin?.(tuple.remote, connection.stream) === false) {
@@ -90,7 +96,7 @@ export class Demultiplexer {
       env.counters.joinsProhibited++;
       return refuse(ResetReason.noResources, true);
     }
-    receiveJoin(connection, tuple, segment, request);
+    receiveJoin(connection, tuple, segment, request, ao);
   }
 
   private listenerFor(tuple: Tuple): PortListener | undefined {

@@ -1,5 +1,6 @@
 import type { Connection } from '../mptcp/connection.ts';
 import type { Environment } from '../mptcp/environment.ts';
+import type { Subflow } from '../mptcp/subflow.ts';
 import type { Endpoint } from '../packet/address.ts';
 import { SegmentWriter } from '../packet/segment-writer.ts';
 import type { Segment } from '../packet/segment.ts';
@@ -8,7 +9,6 @@ import type { Link, Path } from '../tcp/link.ts';
 import { PagePool } from '../tcp/paged-buffer.ts';
 import type { Peer } from '../tcp/peer.ts';
 import { sendResetFor } from '../tcp/reset.ts';
-import type { Tcb } from '../tcp/tcb.ts';
 import type { StackOptions } from './api.ts';
 import { createCounters } from './counters.ts';
 import { PeerCache } from './peer-cache.ts';
@@ -33,7 +33,7 @@ export class StackEnvironment implements Environment {
   readonly timers: Timers;
   readonly timeWait: TimeWait;
   readonly peers = new PeerCache();
-  readonly table = new TupleTable<Tcb>();
+  readonly table = new TupleTable<Subflow>();
   readonly connections = new Set<Connection>();
   readonly tokens = new Map<number, Connection>();
   /** Connections with something to report or to send. */
@@ -78,13 +78,14 @@ export class StackEnvironment implements Environment {
     return this.secrets.bytes(length);
   }
 
-  attach(tcb: Tcb): void {
-    this.table.add(tcb);
+  attach(subflow: Subflow): void {
+    this.table.add(subflow);
   }
 
-  detach(tcb: Tcb): void {
-    this.table.delete(tcb);
-    if (tcb.state === 'time-wait') this.timeWait.add(tcb);
+  detach(subflow: Subflow): void {
+    this.table.delete(subflow);
+    const record = subflow.tcb.timeWaitRecord();
+    if (record) this.timeWait.add(record);
   }
 
   enqueue(connection: Connection): void {

@@ -66,7 +66,7 @@ export class PortListener {
     env.counters.synCookiesAccepted++;
     const connection = resume(env, this.options, tuple, ack, recovered);
     this.track(connection, false);
-    connection.first.tcb.handleSegment(ack);
+    connection.first.handleSegment(ack);
     return true;
   }
 

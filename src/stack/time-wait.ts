@@ -1,8 +1,8 @@
 import { headerTemplate } from '../packet/segment-writer.ts';
 import { ACK, FIN, RST, type Segment, SYN } from '../packet/segment.ts';
 import type { TcpEnvironment, Timer, Tuple } from '../tcp/environment.ts';
-import { isBefore, toWire } from '../tcp/sequence.ts';
-import type { Tcb } from '../tcp/tcb.ts';
+import { isBefore } from '../tcp/sequence.ts';
+import type { TimeWaitRecord } from '../tcp/status.ts';
 import { timestampAt } from '../tcp/timestamps.ts';
 import { TupleTable } from './table.ts';
 
@@ -14,12 +14,7 @@ const MAX_ENTRIES = 65_536;
 const REUSE_AFTER_MS = 1000;
 const ANSWER_INTERVAL_MS = 25;
 
-interface Entry extends Tuple {
-  readonly sendNext: number;
-  readonly receiveNext: number;
-  /** Undefined without timestamps. */
-  readonly tsRecent: number | undefined;
-  readonly tsOffset: number;
+interface Entry extends TimeWaitRecord {
   since: number;
   answeredAt: number;
 }
@@ -39,20 +34,11 @@ export class TimeWait {
     return this.entries.size;
   }
 
-  add({ link, local, remote, sender, receiver, timestamps, iss }: Tcb): void {
+  add(record: TimeWaitRecord): void {
     const { now } = this.env;
     if (this.entries.size >= MAX_ENTRIES) this.trim(-Infinity, MAX_ENTRIES - (MAX_ENTRIES >> 4));
-    const entry = {
-      link,
-      local,
-      remote,
-      sendNext: toWire(sender.next, iss),
-      receiveNext: toWire(receiver.next, receiver.irs),
-      tsRecent: timestamps.enabled ? timestamps.recent : undefined,
-      tsOffset: timestamps.offset,
-      since: now,
-      answeredAt: -Infinity,
-    };
+    const { link, local, remote, sendNext, receiveNext, tsRecent, tsOffset } = record;
+    const entry = { link, local, remote, sendNext, receiveNext, tsRecent, tsOffset, since: now, answeredAt: -Infinity };
     this.table.add(entry);
     this.entries.add(entry);
     if (this.timer.due === Infinity) this.timer.arm(now + TIME_WAIT_MS);

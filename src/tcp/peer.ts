@@ -7,8 +7,9 @@ const FRESH_MS = 300_000;
 /** Meanwhile the rate is believed less and less. */
 const HALF_LIFE_MS = 60_000;
 const MIN_RATE_INTERVAL_MS = 10;
-const CROWD = 150;
-const CROWD_MS = 1000;
+/** A surge is this many connections established within this long. */
+const SURGE = 150;
+const SURGE_MS = 1000;
 const QUEUE_NOISE_MS = 2;
 /** A rate that never built a queue is only a lower bound, so slow start goes on from one connection to the next. */
 const UNFILLED_GAIN = 1.6;
@@ -18,8 +19,8 @@ export class Peer {
   readonly mtu: PathMtu;
   readonly ensemble = new Ensemble();
   /** When anything last came from the peer, and when a connection last gave up waiting for it. */
-  heardAt = -Infinity;
-  stalledAt = -Infinity;
+  private heardAt = -Infinity;
+  private stalledAt = -Infinity;
   fastOpenCookie: Uint8Array | undefined;
   /** Fast Open has failed on this path, and is not tried before then (RFC 7413 section 4.1.3.1). */
   fastOpenAfter = -Infinity;
@@ -42,7 +43,7 @@ export class Peer {
   /** Connections established in about the last second. */
   private opened = 0;
   private openedAt = -Infinity;
-  bulkSenders = 0;
+  private bulkSenders = 0;
 
   constructor(family: Family) {
     this.mtu = new PathMtu(family);
@@ -54,12 +55,26 @@ export class Peer {
   }
 
   /** So many connections are being opened that nearly all must be short. */
-  crowded(now: number): boolean {
-    return this.opened > CROWD && now - this.openedAt < CROWD_MS;
+  inSurge(now: number): boolean {
+    return this.opened > SURGE && now - this.openedAt < SURGE_MS;
+  }
+
+  onHeard(now: number): void {
+    this.heardAt = now;
+  }
+
+  /** A connection has stalled, after waiting for an answer since `waitingSince`. */
+  onStall(now: number, waitingSince: number): void {
+    if (this.heardAt <= waitingSince) this.stalledAt = now;
+  }
+
+  /** A connection has begun, or has ceased, to take a real share of the path. */
+  countBulkSender(began: boolean): void {
+    this.bulkSenders += began ? 1 : -1;
   }
 
   onEstablished(now: number): void {
-    this.opened = this.opened * Math.exp((this.openedAt - now) / CROWD_MS) + 1;
+    this.opened = this.opened * Math.exp((this.openedAt - now) / SURGE_MS) + 1;
     this.openedAt = now;
   }
 

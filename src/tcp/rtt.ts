@@ -4,6 +4,10 @@ const RTO_AFTER_SYN_TIMEOUT = 3000;
 const MIN_VARIANCE_TERM = 200;
 export const MAX_RTO = 60_000;
 const UNKNOWN_RTT = 100;
+/** A clock too coarse to see the round trip must not yield zero. */
+const MIN_SAMPLE = 0.01;
+/** What a peer may add by delaying its acknowledgment of a lone segment. */
+export const ACK_DELAY_MS = 50;
 
 /** Round-trip time and the retransmission timeout (RFC 6298). */
 export class RttEstimator {
@@ -11,11 +15,10 @@ export class RttEstimator {
   variation = UNKNOWN_RTT / 2;
   minimum = Infinity;
   samples = 0;
-  /** The handshake timed out, which may mean a very long path (RFC 6298 rule 5.7). */
-  synTimedOut = false;
+  private synTimedOut = false;
   private basis: 'nothing' | 'guess' | 'samples' = 'nothing';
 
-  get known(): boolean {
+  private get known(): boolean {
     return this.basis !== 'nothing';
   }
 
@@ -32,7 +35,18 @@ export class RttEstimator {
     this.basis = 'guess';
   }
 
-  sample(rtt: number): void {
+  /** A guess from a time that may include more than the round trip. */
+  guessAtMost(bound: number): void {
+    this.guess(this.known ? Math.min(this.smoothed, bound) : bound);
+  }
+
+  /** The handshake timed out, which may mean a very long path (RFC 6298 rule 5.7). */
+  onSynTimeout(): void {
+    this.synTimedOut = true;
+  }
+
+  sample(measured: number): void {
+    const rtt = Math.max(MIN_SAMPLE, measured);
     this.samples++;
     this.minimum = Math.min(this.minimum, rtt);
     if (this.basis !== 'samples') {

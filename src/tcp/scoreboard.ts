@@ -47,6 +47,10 @@ const MAX_FLIGHTS = 65_536;
 
 /** What has been sent and not cumulatively acknowledged, in order of sequence and in order of sending. */
 export class Scoreboard {
+  /** SND.UNA and SND.NXT. */
+  una = 1;
+  next = 1;
+  /** The bytes in each state. */
   inFlight = 0;
   lost = 0;
   sacked = 0;
@@ -66,14 +70,21 @@ export class Scoreboard {
     return this.flights.length - this.head >= MAX_FLIGHTS;
   }
 
-  append(start: number, end: number): Flight {
-    const flight = new Flight(start, end);
+  /** Starts behind data that went in the SYN, and is acknowledged already. */
+  skipTo(offset: number): void {
+    this.una = this.next = offset;
+  }
+
+  append(length: number): Flight {
+    const flight = new Flight(this.next, this.next + length);
+    this.next = flight.end;
     this.flights.push(flight);
     this.enter(flight, this.newest);
     return flight;
   }
 
   acknowledge(upTo: number, listener: DeliveryListener): void {
+    this.una = upTo;
     for (let flight = this.first; flight && flight.start < upTo; flight = this.first) {
       const end = Math.min(flight.end, upTo);
       const bytes = end - flight.start;

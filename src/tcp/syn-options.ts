@@ -1,6 +1,8 @@
 // What two SYNs agree on.
 import type { Family } from '../packet/address.ts';
-import { OptionKind } from '../packet/option-kind.ts';
+import { MAX_PACKET } from '../packet/burst.ts';
+import { TCP_HEADER_LENGTH } from '../packet/layout.ts';
+import { OptionKind, OptionLength } from '../packet/option-kind.ts';
 import type { SegmentWriter } from '../packet/segment-writer.ts';
 import { ACK, CWR, ECE, type Segment } from '../packet/segment.ts';
 
@@ -26,6 +28,10 @@ export function offer(family: Family, ecn: boolean): Agreement {
   return { mss: DEFAULT_MSS[family], sendScale: 0, receiveScale: RECEIVE_SCALE, sack: true, ecn };
 }
 
+export function withoutScaling(agreed: Agreement): Agreement {
+  return { ...agreed, sendScale: 0, receiveScale: 0 };
+}
+
 /** `windowScale` is -1 if the peer sent none. */
 export function agreement(mss: number, windowScale: number, sack: boolean, ecn: boolean): Agreement {
   return {
@@ -44,10 +50,10 @@ export function agreeWith(syn: Segment, family: Family, ecnWanted: boolean): Agr
 }
 
 export function writeSynOptions(writer: SegmentWriter, mtu: number, agreed: Agreement): void {
-  writer.option(OptionKind.mss, 4);
-  writer.u16(Math.min(0xffff, mtu) - writer.ipHeaderLength - 20);
-  if (agreed.sack) writer.option(OptionKind.sackPermitted, 2);
+  writer.option(OptionKind.mss, OptionLength.mss);
+  writer.u16(Math.min(MAX_PACKET, mtu) - writer.ipHeaderLength - TCP_HEADER_LENGTH);
+  if (agreed.sack) writer.option(OptionKind.sackPermitted, OptionLength.sackPermitted);
   if (agreed.receiveScale === 0) return;
-  writer.option(OptionKind.windowScale, 3);
+  writer.option(OptionKind.windowScale, OptionLength.windowScale);
   writer.u8(agreed.receiveScale);
 }

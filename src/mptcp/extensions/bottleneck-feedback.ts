@@ -46,8 +46,8 @@ export class BottleneckFeedback {
 
   onMessage(value: Uint8Array): void {
     const { subflows, congestion, env } = this.connection;
-    const controller = (id: number): Subflow['tcb']['sender']['congestion'] | undefined =>
-      subflows.find((subflow) => this.nameOf(subflow) === id && subflow.working)?.tcb.sender.congestion;
+    const controller = (id: number): Subflow['tcb']['sending']['congestion'] | undefined =>
+      subflows.find((subflow) => this.nameOf(subflow) === id && subflow.working)?.tcb.sending.congestion;
     env.counters.bottleneckReports++;
     for (let at = 0; at + 3 <= value.length; at += 3) {
       const [a, b] = [controller(value[at]!), controller(value[at + 1]!)];

@@ -12,7 +12,7 @@ import { FirstSyn } from './first-syn.ts';
 import type { Version } from './keys.ts';
 import type { ConnectionOptions, ConnectOptions } from '../options.ts';
 import { LinkPathManager, reach } from '../paths/path-manager.ts';
-import { Subflow } from '../subflow.ts';
+import { Subflow, type SubflowOrigin } from '../subflow.ts';
 
 /** ICMP's codes for "no route", which are the same in both families. */
 const NO_ROUTE = 0;
@@ -33,8 +33,7 @@ export function dial(env: Environment, options: ConnectOptions, admitted: boolea
     return connection;
   }
   env.counters.connectionsOpened++;
-  connection.first = new Subflow(connection, tuple, { path });
-  if (options.tcpAo?.()) connection.first.tcb.ao = Protection.offer(connection.first.tcb);
+  connection.first = new Subflow(connection, tuple, { path, ao: options.tcpAo?.() ? Protection.offer() : undefined });
   connection.paths = new LinkPathManager(connection, options);
   connection.firstSyn = new FirstSyn(connection, options, connection.first.tcb.peer);
   const { version } = connection.firstSyn;
@@ -53,16 +52,13 @@ export function receiveSyn(
   syn: Segment,
   data = NO_BYTES,
 ): Connection {
-  const connection = accepted(env, options, tuple);
+  const connection = accepted(env, options, tuple, { ao: options.tcpAo?.() ? Protection.answer(syn) : undefined });
   const { tcb } = connection.first;
   connection.state = 'held';
   connection.peerOptions = copyOf(syn.bytes, syn.optionsStart, syn.start);
   connection.receiver.acceptSynData(data);
-  connection.first.synBytesIn = tcb.stats.bytesIn = data.length;
-  tcb.receiver.next = tcb.receiver.acknowledged = 1 + data.length;
-  if (options.tcpAo?.()) tcb.ao = Protection.answer(tcb, syn);
-  tcb.handshake.readSyn(syn);
-  tcb.handshake.held = true;
+  connection.first.synBytesIn = data.length;
+  tcb.acceptSyn(syn, data.length);
   connection.multipath = connection.opening.onSyn(syn);
   connection.sender.start(0);
   return connection;
@@ -84,8 +80,8 @@ export function resume(
   ack: Segment,
   recovered: RecoveredHandshake,
 ): Connection {
-  const connection = accepted(env, options, tuple, recovered.iss);
-  connection.first.tcb.handshake.recover(recovered.irs, recovered.agreed, ack);
+  const connection = accepted(env, options, tuple, { iss: recovered.iss });
+  connection.first.tcb.acceptCookie(recovered.irs, recovered.agreed, ack);
   if (recovered.multipath) {
     connection.multipath = true;
     connection.opening.checksums = recovered.multipath.checksums;
@@ -97,18 +93,22 @@ export function resume(
 }
 
 /** A join that overtakes the third ACK of the first subflow waits for the key in it. */
-export function receiveJoin(connection: Connection, tuple: Tuple, syn: Segment, request: JoinSyn): void {
-  const { handshake, ao } = new Subflow(connection, tuple, { joining: request }).tcb;
-  ao?.admit(syn);
-  handshake.readSyn(syn);
-  if (connection.opening.remoteKey) return handshake.send();
-  handshake.held = true;
-  connection.extensions?.onJoinWithoutKey();
+export function receiveJoin(
+  connection: Connection,
+  tuple: Tuple,
+  syn: Segment,
+  request: JoinSyn,
+  ao?: Protection,
+): void {
+  const subflow = new Subflow(connection, tuple, { joining: request, ao });
+  subflow.tcb.acceptSyn(syn);
+  if (connection.opening.remoteKey) subflow.sendSyn();
+  else connection.extensions?.onJoinWithoutKey();
 }
 
-function accepted(env: Environment, options: ConnectionOptions, tuple: Tuple, iss?: number): Connection {
+function accepted(env: Environment, options: ConnectionOptions, tuple: Tuple, origin: SubflowOrigin): Connection {
   const connection = new Connection(env, options, tuple, false);
   env.counters.connectionsAccepted++;
-  connection.first = new Subflow(connection, tuple, { iss });
+  connection.first = new Subflow(connection, tuple, origin);
   return connection;
 }

@@ -71,7 +71,7 @@ export class Join {
     fallback.forbid();
     if (this.passive) return this.complete();
     this.timer = env.timer({ onTimer: () => this.repeatThirdAck() });
-    this.timer.arm(env.now + subflow.tcb.liveness.patience);
+    this.timer.arm(env.now + subflow.tcb.liveness.stallTimeout);
   }
 
   complete(): void {
@@ -92,8 +92,8 @@ export class Join {
   private repeatThirdAck(): void {
     const { tcb } = this.subflow;
     if (++this.thirdAcks === THIRD_ACK_ATTEMPTS) return this.subflow.reset(ResetReason.unspecified);
-    tcb.output.sendAck();
-    this.timer!.arm(tcb.env.now + tcb.liveness.patience * 2 ** this.thirdAcks);
+    tcb.sendAck();
+    this.timer!.arm(this.subflow.connection.env.now + tcb.liveness.stallTimeout * 2 ** this.thirdAcks);
   }
 
   private ownHmac(): Buffer {

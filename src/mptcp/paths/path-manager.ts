@@ -1,5 +1,6 @@
 import { type Endpoint, familyOf, formatEndpoint, sameEndpoint } from '../../packet/address.ts';
 import { ResetReason } from '../../packet/mptcp-option.ts';
+import { Protection } from '../../tcp/ao/protection.ts';
 import type { Timer } from '../../tcp/environment.ts';
 import type { Path } from '../../tcp/link.ts';
 import type { Connection } from '../connection.ts';
@@ -85,7 +86,7 @@ export class LinkPathManager implements PathManager {
     const { connection } = this;
     const paths = this.options.paths?.() ?? [this.options.path];
     for (const subflow of connection.subflows) {
-      if (subflow.path && !paths.includes(subflow.path)) subflow.tcb.discard();
+      if (subflow.path && !paths.includes(subflow.path)) subflow.discard();
     }
     this.stale = this.queuedAsIdle = false;
     if (!connection.joinable || !connection.opening.dssSeen) return;
@@ -107,7 +108,7 @@ export class LinkPathManager implements PathManager {
     const { now } = this.connection.env;
     this.dataAt = now;
     // Data on a backup means that the peer has given up on the others, so they are asked sooner.
-    const at = now + (subflow.backup ? subflow.tcb.liveness.patience : QUIET_MS);
+    const at = now + (subflow.backup ? subflow.tcb.liveness.stallTimeout : QUIET_MS);
     this.quietTimer ??= this.connection.env.timer({ onTimer: () => this.probeQuiet() });
     if (at < this.quietTimer.due) this.quietTimer.arm(at);
   }
@@ -206,9 +207,10 @@ export class LinkPathManager implements PathManager {
     if (port === undefined) return false;
     connection.env.counters.joinsSent++;
     const tuple = { link: path.link, local: { address: path.address, port }, remote };
-    const subflow = new Subflow(connection, tuple, { path, joining: true });
+    const { aoKeys } = connection.first.tcb;
+    const subflow = new Subflow(connection, tuple, { path, joining: true, ao: aoKeys && Protection.join(aoKeys) });
     subflow.join!.onSettled = gate.enter();
-    subflow.tcb.handshake.send();
+    subflow.sendSyn();
     return true;
   }
 
@@ -217,8 +219,8 @@ export class LinkPathManager implements PathManager {
     if (receiver.finished) return;
     const onlyBackups = subflows.every(({ backup }) => backup);
     for (const { tcb, backup, established } of subflows) {
-      const quiet = env.now - tcb.liveness.heardAt >= Math.min(QUIET_MS / 2, tcb.liveness.patience);
-      if (established && quiet && (onlyBackups || !backup)) tcb.liveness.probe();
+      const quiet = env.now - tcb.liveness.heardAt >= Math.min(QUIET_MS / 2, tcb.liveness.stallTimeout);
+      if (established && quiet && (onlyBackups || !backup)) tcb.probe();
     }
     // One more look follows the last data, unless this one came after a full quiet time.
     if (env.now - this.dataAt < QUIET_MS / 2) this.quietTimer!.arm(env.now + QUIET_MS);

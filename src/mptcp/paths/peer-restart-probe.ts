@@ -17,6 +17,6 @@ export function callRoll(env: Environment, address: string): void {
   for (const { subflows, active } of env.connections) {
     if (!active || !subflows.some(({ tcb }) => tcb.remote.address === address)) continue;
     if (subflows.some(({ tcb }) => env.now - tcb.liveness.heardAt < RECENT_MS)) continue;
-    for (const { tcb, working } of subflows) if (working) tcb.liveness.probe();
+    for (const { tcb, working } of subflows) if (working) tcb.probe();
   }
 }

@@ -64,13 +64,13 @@ export class Signals {
       const { subflow = this.carrier(), attempts = ATTEMPTS, reliably } = signal.delivery;
       if (subflow?.tcb.ended) pending.delete(name);
       if (!subflow?.established) continue;
-      const { output, rtt } = subflow.tcb;
+      const { rtt } = subflow.tcb;
       const control = connection.extensions?.control;
       if (signal.dueAt <= now && signal.sent > 0 && reliably && control?.ready) {
         control.send(name, ControlType.signal, reliably);
         pending.delete(name);
       } else if (signal.dueAt <= now && budget-- > 0) {
-        output.sendOptions(signal.option);
+        subflow.tcb.sendOptions(signal.option);
         signal.dueAt = now + rtt.rto * 2 ** signal.sent;
         if (++signal.sent === attempts) pending.delete(name);
       } else if (signal.dueAt <= now) {

@@ -109,7 +109,7 @@ export class DataReceiver {
       this.finAt = offset;
       if (this.finished) this.connection.events.readable = true;
     }
-    subflow.tcb.receiver.ackSoon();
+    subflow.ackSoon();
   }
 
   consume(count: number): void {

@@ -17,7 +17,7 @@ export function readOptions(subflow: Subflow, segment: Segment, offset: number):
   subflow.heardBare = !segment.hasMptcp;
   if (subflow.heardBare && segment.length === 0) fallback.onBareAck();
   if (connection.multipath) fallback.checkFin(subflow, segment);
-  const window = segment.window << tcb.agreed.sendScale;
+  const window = tcb.windowOf(segment);
   for (const option of segment.mptcp) {
     if (!connection.multipath || tcb.ended) return true;
     if (!obey(subflow, option, window)) return false;
@@ -42,7 +42,7 @@ export function readOptions(subflow: Subflow, segment: Segment, offset: number):
   if (dss.hasAck && sender.onDataAck(dss.ack, window) && !opening.keyConfirmed) {
     opening.keyConfirmed = true;
     // Until now our acknowledgments had no room for a Data ACK.
-    if (connection.active && connection.receiver.confirmed) tcb.receiver.ackSoon();
+    if (connection.active && connection.receiver.confirmed) subflow.ackSoon();
   }
   return true;
 }
@@ -55,10 +55,10 @@ function obey(subflow: Subflow, option: MptcpOption, window: number): boolean {
       if (subflow.join || !connection.opening.onThirdAck(option)) return true;
       connection.sender.openWindow(window);
       // Our Data ACK is what tells the peer that its key has arrived.
-      tcb.receiver.ackSoon();
+      subflow.ackSoon();
       return subflow.inbound.learnFirst(option);
     case 'joinAck':
-      tcb.output.sendAck();
+      tcb.sendAck();
       break;
     case 'addAddress':
       connection.addresses.onAddAddress(option, subflow);

@@ -4,6 +4,7 @@ import { type Capable, encodeMptcpOption, ResetReason } from '../../packet/mptcp
 import type { Segment } from '../../packet/segment.ts';
 import { PagedBuffer } from '../../tcp/paged-buffer.ts';
 import { firstEndingAfter, type Range } from '../../tcp/range-set.ts';
+import type { StoredBytes } from '../../tcp/receiver.ts';
 import { toOffset } from '../../tcp/sequence.ts';
 import { DataSpace } from '../data-space.ts';
 import type { Subflow } from '../subflow.ts';
@@ -127,7 +128,7 @@ export class Inbound {
    * Passes on the whole mappings that lie behind a gap in the subflow, so that another subflow need only fill the gap.
    * Whatever is doubtful waits for its turn, when `onData` judges it.
    */
-  onEarlyData(bytes: PagedBuffer, block: Readonly<Range>, from: number, to: number): void {
+  onEarlyData(bytes: StoredBytes, block: Readonly<Range>, from: number, to: number): void {
     const { mappings, subflow } = this;
     const { multipath, fallback, receiver } = subflow.connection;
     if (!multipath || fallback.allowed) return;
@@ -160,7 +161,7 @@ export class Inbound {
   private add(mapping: Mapping): boolean {
     const { mappings, subflow } = this;
     const { env, opening, fallback, receiver } = subflow.connection;
-    if (mapping.end <= subflow.tcb.receiver.next && this.heldStart === this.heldEnd) return true;
+    if (mapping.end <= subflow.tcb.receiving.next && this.heldStart === this.heldEnd) return true;
     if (this.heldStart < this.heldEnd && mapping.end <= this.heldStart) return true;
     const index = firstEndingAfter(mappings, mapping.start);
     const known = mappings[index];

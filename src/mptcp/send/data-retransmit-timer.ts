@@ -32,7 +32,7 @@ export class Watchdog {
     if (this.timer.due < Infinity) return;
     if (this.expiries === 0) this.waitingSince = connection.env.now;
     let patience = 0;
-    for (const { tcb } of eligible(connection.subflows)) patience = Math.max(patience, tcb.liveness.patience);
+    for (const { tcb } of eligible(connection.subflows)) patience = Math.max(patience, tcb.liveness.stallTimeout);
     if (patience > 0) this.timer.arm(connection.env.now + Math.min(MAX_INTERVAL, patience * 2 ** this.expiries));
   }
 
@@ -60,7 +60,7 @@ export class Watchdog {
     }
     if (sender.acked === sender.sent && sender.sent < sender.written) sender.overrideSillyWindow = true;
     // Fetches a fresh window and Data ACK, and finds out whether the path still works.
-    for (const { tcb } of usable) tcb.liveness.probe();
+    for (const { tcb } of usable) tcb.probe();
   }
 
   private chase(usable: readonly Subflow[]): void {

@@ -67,7 +67,7 @@ export class DataSender {
   start(synBytes: number): void {
     const { opening, first } = this.connection;
     this.origin = this.sent = synBytes;
-    this.edge = synBytes + first.tcb.sender.window;
+    this.edge = synBytes + first.tcb.sending.window;
     if (opening.localKey) this.space = new DataSpace(opening.localKey.idsn, synBytes - 1);
     this.advance(synBytes);
   }
@@ -89,7 +89,7 @@ export class DataSender {
 
   /** Without MPTCP, the subflow's acknowledgments are the stream's. */
   onPlainAck(subflow: Subflow): void {
-    const { una, finAt } = subflow.tcb.sender;
+    const { una, finAt } = subflow.tcb.sending;
     if (una > finAt) this.fin = 'acked';
     this.reinjections.ranges.length = 0;
     this.advance(Math.min(this.sent, una - 1));
@@ -111,10 +111,10 @@ export class DataSender {
   flush(): void {
     const { connection } = this;
     const { subflows } = connection;
-    for (const { tcb } of subflows) tcb.sender.repair();
+    for (const { tcb } of subflows) tcb.repair();
     const usable = eligible(subflows);
     if (this.acked < this.written) this.deal(usable);
-    for (const { tcb } of subflows) tcb.sender.onIdle(this.sent < this.written);
+    for (const { tcb } of subflows) tcb.onIdle(this.sent < this.written);
     if (this.fin === 'wanted' && this.sent === this.written && usable.some(({ tcb }) => tcb.synchronized)) {
       this.fin = 'sent';
       this.sendDataFin(usable);
@@ -195,12 +195,11 @@ export class DataSender {
 
   private sendNew(subflow: Subflow): boolean {
     const { multipath, options } = this.connection;
-    const { segmentSize, maxWindow } = subflow.tcb.sender;
+    const { segmentSize, maxWindow } = subflow.tcb.sending;
     const waiting = this.written - this.sent;
     const allowance = subflow.allowance();
     let length = Math.min(waiting, allowance, multipath ? this.edge - this.sent : Infinity);
-    if (length > segmentSize && length < waiting && length !== subflow.tcb.sender.mtuProbe.due)
-      length -= length % segmentSize;
+    if (length > segmentSize && length < waiting && length !== subflow.tcb.mtuProbeDue) length -= length % segmentSize;
     if (length <= 0) return false;
     if (length < segmentSize && !this.overrideSillyWindow && subflow.tcb.synchronized) {
       const silly = length < waiting && length < maxWindow / 2;
@@ -221,6 +220,6 @@ export class DataSender {
 /** Whatever a scheduler says, data must not wait when no acknowledgment or pacer is going to ask again. */
 function lastResort(usable: readonly Subflow[], now: number): Subflow | undefined {
   for (const { tcb } of usable)
-    if (tcb.sender.una < tcb.sender.next || tcb.sender.pacer.readyAt > now) return undefined;
+    if (tcb.sending.una < tcb.sending.next || tcb.sending.pacedUntil > now) return undefined;
   return usable.find((subflow) => subflow.allowance() > 0);
 }

@@ -3,7 +3,7 @@ import type { Subflow } from '../subflow.ts';
 
 /** Bytes a millisecond. */
 export function rateOf({ tcb }: Subflow): number {
-  return tcb.sender.congestion.bandwidth || 1;
+  return tcb.sending.congestion.bandwidth || 1;
 }
 
 export function baseRttOf({ tcb }: Subflow): number {
@@ -15,10 +15,9 @@ export function baseRttOf({ tcb }: Subflow): number {
  * through counts too; and it lags when the link recovers, so the latest sample may overrule it.
  */
 export function roundTripOf(subflow: Subflow, now: number): number {
-  const { rtt, sender } = subflow.tcb;
-  const { inFlight, lost, oldest } = sender.scoreboard;
-  const measured = Math.min(rtt.smoothed, sender.latestRtt);
-  return Math.max(measured, (inFlight + lost) / rateOf(subflow), oldest ? now - oldest.sentAt : 0);
+  const { rtt, sending } = subflow.tcb;
+  const measured = Math.min(rtt.smoothed, sending.latestRtt);
+  return Math.max(measured, sending.undelivered / rateOf(subflow), now - sending.oldestSentAt);
 }
 
 /** Until a segment sent now arrives. Any queue is taken to be on the way out. */

@@ -40,7 +40,7 @@ export class Rescue {
         : usable;
     for (const subflow of playing) {
       if (!this.isOverdue(subflow, playing, now)) continue;
-      const { una, next } = subflow.tcb.sender;
+      const { una, next } = subflow.tcb.sending;
       const standing = this.standingOf(subflow);
       standing.benchedUntil = next;
       standing.covered.add(una, next);
@@ -89,7 +89,7 @@ export class Rescue {
       if (!unproven && roundTrip < 1.25 * baseRttOf(subflow) + MIN_GAIN_MS) continue;
       const standing = this.standingOf(subflow);
       // One byte more than a segment, since a second packet draws the acknowledgment at once.
-      const length = Math.min(sender.sent - sender.acked, subflow.tcb.sender.segmentSize + 1, subflow.allowance());
+      const length = Math.min(sender.sent - sender.acked, subflow.tcb.sending.segmentSize + 1, subflow.allowance());
       if (now < standing.probeAt || length === 0) continue;
       standing.probeAt = now + PROBE_INTERVAL_MS + roundTrip;
       sender.sendAgain(subflow, sender.sent - length, length);
@@ -97,7 +97,7 @@ export class Rescue {
   }
 
   private isOverdue(subflow: Subflow, playing: readonly Subflow[], now: number): boolean {
-    const { una, next } = subflow.tcb.sender;
+    const { una, next } = subflow.tcb.sending;
     if (ageOf(subflow, now) < OVERDUE_RTTS * baseRttOf(subflow) + OVERDUE_SLACK_MS) return false;
     // The control stream's mappings lie below zero, and hold up nothing.
     const head = subflow.outbound.mappings.find(({ data }) => data >= 0);
@@ -109,14 +109,15 @@ export class Rescue {
   }
 
   private copyLateData(slow: Subflow, helper: Subflow, now: number): boolean {
-    const { scoreboard, una, next, repairedAt } = slow.tcb.sender;
+    const { sending } = slow.tcb;
+    const { una, next, repairedAt } = sending;
     const needed = arrivalOf(helper, now) + helper.allowance() / rateOf(helper) + MIN_GAIN_MS;
     const lead = arrivalOf(slow, now) - needed;
     if (lead <= 0) return false;
     // Whatever was sent after this moment is further from its goal than a copy would be. A repair holds up all.
     const moment = now - lead;
-    const heldUp = scoreboard.lost > 0 || repairedAt > moment || isStuck(slow, now);
-    let offset = heldUp ? una : scoreboard.launchedAfter(moment);
+    const heldUp = sending.lost > 0 || repairedAt > moment || isStuck(slow, now);
+    let offset = heldUp ? una : sending.launchedAfter(moment);
     if (offset >= next) return false;
     const { covered } = this.standingOf(slow);
     offset = covered.at(offset)?.end ?? offset;
@@ -127,14 +128,15 @@ export class Rescue {
   }
 
   private copyGap(slow: Subflow, helper: Subflow, now: number): boolean {
-    const { scoreboard, una, next } = slow.tcb.sender;
+    const { sending } = slow.tcb;
+    const { una, next } = sending;
     const standing = this.standingOf(slow);
     const limit = Math.min(
       next,
-      scoreboard.launchedAfter(now - patienceOf(slow)),
+      sending.launchedAfter(now - patienceOf(slow)),
       slow.outbound.mappings.at(-1)?.end ?? 0,
     );
-    const missing = scoreboard.missingFrom(Math.max(una, standing.gapsCopiedTo));
+    const missing = sending.missingFrom(Math.max(una, standing.gapsCopiedTo));
     if (missing >= limit) return false;
     // The peer can check, and so use, only whole mappings.
     const { start, end } = slow.outbound.at(missing);
@@ -154,15 +156,15 @@ export class Rescue {
     const shift = mapping.data - mapping.start;
     const start = Math.max(offset + shift, this.sender.acked);
     if (start >= end + shift) return;
-    const sentAt = helper.tcb.sender.next;
+    const sentAt = helper.tcb.sending.next;
     this.counters.reinjections++;
     this.sender.sendAgain(helper, start, end + shift - start);
-    this.standingOf(helper).covered.add(sentAt, helper.tcb.sender.next);
-    this.standingOf(helper).covered.remove(0, helper.tcb.sender.una);
+    this.standingOf(helper).covered.add(sentAt, helper.tcb.sending.next);
+    this.standingOf(helper).covered.remove(0, helper.tcb.sending.una);
   }
 
   private isBenched(subflow: Subflow): boolean {
-    return subflow.tcb.sender.una < (this.standings?.get(subflow)?.benchedUntil ?? 0);
+    return subflow.tcb.sending.una < (this.standings?.get(subflow)?.benchedUntil ?? 0);
   }
 
   private standingOf(subflow: Subflow): Standing {
@@ -179,7 +181,7 @@ export class Rescue {
 
 /** How long ago the subflow's first unacknowledged byte was first sent. */
 function ageOf({ tcb }: Subflow, now: number): number {
-  return now - (tcb.sender.scoreboard.first?.launchedAt ?? now);
+  return Math.max(0, now - tcb.sending.headLaunchedAt);
 }
 
 /** Longer than a queue and a repair would explain. */

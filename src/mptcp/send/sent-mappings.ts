@@ -29,7 +29,7 @@ export class Outbound {
   send(data: number, length: number): void {
     const { connection, tcb, synBytesOut } = this.subflow;
     const { opening, sender, fallback, multipath } = connection;
-    const start = tcb.sender.next;
+    const start = tcb.sending.next;
     const ssn = start - synBytesOut;
     let checksum = -1;
     if (multipath && opening.checksums) {
@@ -44,13 +44,13 @@ export class Outbound {
     const withKeys = ssn === 1 && this.subflow === connection.first && opening.repeating && opening.version === 1;
     sender.buffer.pin(data, data + length);
     this.mappings.push({ start, end: start + length, data, checksum, withKeys, control: undefined });
-    tcb.sender.send(length);
+    tcb.send(length);
   }
 
   sendControl(stream: ControlStream, offset: number, bytes: Uint8Array): void {
     const { connection, tcb, synBytesOut } = this.subflow;
     const { length } = bytes;
-    const start = tcb.sender.next;
+    const start = tcb.sending.next;
     const sum = sumBytes(bytes, 0, length);
     const checksum = connection.opening.checksums
       ? dssChecksum(stream.sendSpace.toWire(offset), (start - synBytesOut) >>> 0, length, sum)
@@ -63,7 +63,7 @@ export class Outbound {
       withKeys: false,
       control: { stream, offset, bytes },
     });
-    tcb.sender.send(length);
+    tcb.send(length);
   }
 
   /** Whether the stream's byte at `data` is on its way here. */
@@ -137,7 +137,7 @@ export class Outbound {
     const { sender, options } = this.subflow.connection;
     this.fillAck();
     dss.hasMapping = true;
-    sender.space!.toWire(data, dss.dsn).wide = !options.shortSequenceNumbers && !this.subflow.tcb.ao;
+    sender.space!.toWire(data, dss.dsn).wide = !options.shortSequenceNumbers && !this.subflow.tcb.aoKeys;
     dss.ssn = ssn;
     dss.length = length;
   }

@@ -5,8 +5,8 @@ import type { Subflow } from '../../../src/mptcp/subflow.ts';
 
 /** An idle subflow, as far as the scheduler looks. */
 function subflow({ rtt, bandwidth, allowance }: { rtt: number; bandwidth: number; allowance: number }) {
-  const sender = { latestRtt: rtt, congestion: { bandwidth }, scoreboard: { inFlight: 0, lost: 0 } };
-  return { allowance: () => allowance, tcb: { rtt: { minimum: rtt, smoothed: rtt }, sender } } as unknown as Subflow;
+  const sending = { latestRtt: rtt, congestion: { bandwidth }, undelivered: 0, oldestSentAt: Infinity };
+  return { allowance: () => allowance, tcb: { rtt: { minimum: rtt, smoothed: rtt }, sending } } as unknown as Subflow;
 }
 
 test('when every subflow can send, the scheduler never waits', () => {

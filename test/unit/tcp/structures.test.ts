@@ -76,6 +76,7 @@ it('a scoreboard knows the state of each byte, and reports its delivery once', (
   fc.assert(
     fc.property(steps([...actions], 40), (script) => {
       const board = new Scoreboard();
+      board.skipTo(0);
       let model: string[] = [];
       let [una, reported] = [0, 0];
       const listener = { onDelivered: (_: unknown, _end: number, bytes: number) => (reported += bytes) };
@@ -89,7 +90,7 @@ it('a scoreboard knows the state of each byte, and reports its delivery once', (
         const end = Math.min(model.length, start + b);
         const lost = board.firstLost();
         if (action === 'send') {
-          board.append(model.length, model.length + a + 1);
+          board.append(a + 1);
           model.push(...Array<string>(a + 1).fill('inFlight'));
         } else if (action === 'ack') {
           board.acknowledge(start, listener);
