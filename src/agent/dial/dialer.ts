@@ -127,7 +127,7 @@ export class Dialer {
       if (allowed.length === 0) throw new DialError('general');
       count(this.context, 'dialsWithoutConverter');
       const outbound = await this.raceAddresses(allowed, limited, ({ remote }, own) =>
-        this.dialUnbonded(remote, absent ?? CONVERTER_CANNOT, own),
+        this.dialUnbonded(remote, absent, own),
       ).catch((error: unknown) => Promise.reject((errors.direct = error)));
       if (!absent && !remembered) this.directOnlyUntil.set(key, stack.now() + DIRECT_ONLY_MS);
       return outbound;
@@ -198,9 +198,13 @@ export class Dialer {
     }
   }
 
-  /** A server that speaks MPTCP is bonded all the same. */
-  private async dialUnbonded(remote: Endpoint, why: string, signal: AbortSignal): Promise<Outbound> {
-    const multipath = this.context.settings().bypass ? { tryVersion0: true } : undefined;
+  /**
+   * `absent` says why there is no converter; a server that speaks MPTCP is then bonded all the same. One that has
+   * turned a converter away may have done so for the MPTCP option, so it gets an ordinary socket.
+   */
+  private async dialUnbonded(remote: Endpoint, absent: string | undefined, signal: AbortSignal): Promise<Outbound> {
+    const why = absent ?? CONVERTER_CANNOT;
+    const multipath = absent && this.context.settings().bypass ? { tryVersion0: true } : undefined;
     const carrier = await this.parts.direct.dial(remote, { signal, multipath });
     const bonded = 'stream' in carrier && carrier.stream.protocol !== 'tcp';
     return {
