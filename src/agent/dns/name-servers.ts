@@ -55,8 +55,9 @@ export class NameServers {
 
     // Behind a resolver on this machine, a VPN may have names that only it knows.
     const splitDns = hidden && this.links.anyVpn;
-    const barred = link.barred || (link.portal !== undefined && this.otherServers(link).length > 0);
-    if (barred && !splitDns) return this.askAround(query, link, servers, signal);
+    // Such a resolver is asked even when its link is switched off, but not when a portal would answer for it.
+    const intercepted = link.portal !== undefined && this.otherServers(link).length > 0;
+    if ((link.barred && !hidden) || (intercepted && !splitDns)) return this.askAround(query, link, servers, signal);
     const around: Attempt<Answer> = async (limited) => {
       await this.untilFault(link, limited);
       if (this.otherServers(link, servers).length === 0) throw new Error('No other link has a name server.');
