@@ -2,10 +2,9 @@
 import { randomFillSync } from 'node:crypto';
 import { ControlError } from '../control/rpc.ts';
 import type { Notice, Status } from '../control/status.ts';
-import type { ManagementClient } from '../management/api.ts';
 import type { Agent, AgentOptions } from './api.ts';
 import { Engine } from './engine.ts';
-import { startEnrolment } from './enrolment.ts';
+import { type Enrolment, startEnrolment } from './enrolment.ts';
 import { ProxyListener } from './ingress/proxy-listener.ts';
 import { Incoming } from './ingress/incoming.ts';
 import { StatusReporter } from './diagnostics/status.ts';
@@ -28,7 +27,7 @@ class RunningAgent implements Agent {
   private readonly proxy: ProxyListener;
   private readonly incoming: Incoming;
   private readonly reporter: StatusReporter;
-  private management: ManagementClient | undefined;
+  private management: Enrolment | undefined;
   private stopFollowingSettings: (() => void) | undefined;
   private testingSpeed = false;
 
@@ -51,9 +50,9 @@ class RunningAgent implements Agent {
         this.testingSpeed = false;
       }
     },
-    previewInvitation: ({ invitation }) => this.enrolment().preview(invitation),
-    join: ({ invitation }) => this.enrolment().join(invitation),
-    leave: () => this.enrolment().leave(),
+    previewInvitation: ({ invitation }) => this.enrolment().client.preview(invitation),
+    join: ({ invitation }) => this.changeEnrolment((client) => client.join(invitation)),
+    leave: () => this.changeEnrolment((client) => client.leave()),
   };
 
   constructor(private readonly options: AgentOptions) {
@@ -79,7 +78,7 @@ class RunningAgent implements Agent {
     // Before the settings are applied, so that a stored policy is among them.
     if (enrolmentRefusal === undefined) this.management = await startEnrolment(engine, settings, stateDirectory);
     engine.onNetworkChanged = () => {
-      this.management?.networkChanged();
+      this.management?.client.networkChanged();
       incoming.update();
     };
     engine.onConvertersChanged = () => incoming.update();
@@ -96,7 +95,7 @@ class RunningAgent implements Agent {
   async close(): Promise<void> {
     this.stopFollowingSettings?.();
     this.incoming.close();
-    const results = await Promise.allSettled([this.proxy.close(), this.management?.close()]);
+    const results = await Promise.allSettled([this.proxy.close(), this.management?.client.close()]);
     await this.engine.close();
     for (const result of results) if (result.status === 'rejected') throw result.reason;
   }
@@ -104,7 +103,7 @@ class RunningAgent implements Agent {
   private status(withConnections: boolean): Status {
     const { proxy } = this;
     const status = this.reporter.report(withConnections);
-    const enrolment = this.management?.status;
+    const enrolment = this.management?.client.status;
     const enrolmentNotices = (enrolment?.notices ?? []).map((text): Notice => ({
       id: `enrolment ${text}`,
       level: enrolment?.state === 'connected' ? 'info' : 'warning',
@@ -121,7 +120,14 @@ class RunningAgent implements Agent {
     };
   }
 
-  private enrolment(): ManagementClient {
+  private async changeEnrolment<T>(change: (client: Enrolment['client']) => Promise<T>): Promise<T> {
+    const enrolment = this.enrolment();
+    const result = await change(enrolment.client);
+    await enrolment.applied();
+    return result;
+  }
+
+  private enrolment(): Enrolment {
     if (this.management) return this.management;
     throw new ControlError('failed', this.options.enrolmentRefusal!);
   }

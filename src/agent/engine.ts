@@ -1,6 +1,7 @@
 // The parts that decide where each connection goes, wired together. They do no I/O but through the given network,
 // and keep time by the stack, so the simulator runs them as they are.
 import type { Settings } from '../config/settings.ts';
+import { ControlError } from '../control/rpc.ts';
 import type { Log } from '../host/log.ts';
 import type { Stack } from '../stack/api.ts';
 import type { AgentNetwork } from './api.ts';
@@ -10,7 +11,7 @@ import { Connections } from './ingress/connections.ts';
 import { type Context, count } from './context.ts';
 import { ConverterPool } from './converters/converter-pool.ts';
 import { Dialer, type Target } from './dial/dialer.ts';
-import type { Outbound } from './dial/outbound.ts';
+import { discard, type Outbound } from './dial/outbound.ts';
 import { Router } from './dial/router.ts';
 import { NameServers } from './dns/name-servers.ts';
 import { Direct } from './dial/direct.ts';
@@ -18,6 +19,7 @@ import { Events } from './events.ts';
 import { Links } from './links/links.ts';
 import { Monitor } from './links/monitor.ts';
 import { Portals } from './dial/portal.ts';
+import { requiresEncryption } from './privacy.ts';
 import { delay } from './race.ts';
 import { Resolver } from './dns/resolver.ts';
 import { Usage, type UsageStore } from './links/usage.ts';
@@ -54,6 +56,7 @@ export class Engine {
   private readonly portals: Portals;
   private stopWatchingHost: (() => void) | undefined;
   private workingLinks = '';
+  private encryptionRequired = false;
 
   constructor(options: EngineOptions) {
     const { stack, network, log, settings, date, fillRandom } = options;
@@ -116,6 +119,7 @@ export class Engine {
   async applySettings(): Promise<void> {
     const updated = this.updateLinks();
     this.converters.configure();
+    this.followEncryption();
     await updated;
     await this.capture.update();
   }
@@ -123,7 +127,11 @@ export class Engine {
   async dial(target: Target, signal: AbortSignal): Promise<Outbound> {
     const release = this.monitor.hold();
     try {
-      return await this.dialer.dial(target, signal);
+      const wasRequired = requiresEncryption(this.context);
+      const outbound = await this.dialer.dial(target, signal);
+      if (wasRequired || !requiresEncryption(this.context)) return outbound;
+      discard(outbound.carrier);
+      return await this.dial(target, signal);
     } finally {
       release();
     }
@@ -131,6 +139,9 @@ export class Engine {
 
   async setPaused(paused: boolean): Promise<void> {
     if (paused === this.router.paused) return;
+    if (paused && requiresEncryption(this.context)) {
+      throw new ControlError('failed', 'Plait cannot pause while encryption is required: traffic would go in clear.');
+    }
     this.router.paused = paused;
     this.context.events.add('info', 'agent', paused ? 'Plait is paused.' : 'Plait has resumed.');
     await this.capture.update();
@@ -178,6 +189,17 @@ export class Engine {
     return updated;
   }
 
+  private followEncryption(): void {
+    const required = requiresEncryption(this.context);
+    if (required === this.encryptionRequired) return;
+    this.encryptionRequired = required;
+    this.context.stack.pathsChanged();
+    this.resolver.forget();
+    if (!required) return;
+    void this.setPaused(false);
+    this.connections.endUnencrypted();
+  }
+
   private onHostChanged(): void {
     void this.updateLinks();
     this.connections.followRoutes();
@@ -193,7 +215,7 @@ export class Engine {
     const former = this.workingLinks;
     const ready = links.usable.filter((link) => link.healthy);
     this.workingLinks = ready
-      .map((link) => `${link.name} ${link.epoch} ${link.native.length + link.udp.length}`)
+      .map((link) => `${link.name} ${link.epoch} ${link.native.length} ${link.udp.length} ${link.sealed.length}`)
       .join();
     if (this.workingLinks === former) return;
     this.resolver.forget();

@@ -2,31 +2,50 @@
 import type { LiveSettings } from '../config/live-settings.ts';
 import type { EnrolmentStatus, ManagementClient } from '../management/api.ts';
 import { startManagementClient } from '../management/client.ts';
+import { connectionOptions } from './context.ts';
+import { UDP } from './converters/dial-modes.ts';
 import { isPublic } from './dial/rules.ts';
 import type { Engine } from './engine.ts';
+import { requiresEncryption } from './privacy.ts';
 
 const STATE_EVENTS: Partial<Record<EnrolmentStatus['state'], string>> = {
   revoked: 'The administrator has revoked this laptop.',
   expired: "This laptop's enrolment has expired.",
 };
 
+export interface Enrolment {
+  readonly client: ManagementClient;
+  /** Resolves once the agent has taken up all that the client has reported so far. */
+  applied(): Promise<void>;
+}
+
 /** The stored policy is in force when this resolves. */
-export async function startEnrolment(
-  engine: Engine,
-  settings: LiveSettings,
-  directory: string,
-): Promise<ManagementClient> {
+export async function startEnrolment(engine: Engine, settings: LiveSettings, directory: string): Promise<Enrolment> {
   const { context, links, direct, router, converters } = engine;
   let client: ManagementClient | undefined = undefined;
   let known: EnrolmentStatus | undefined;
-  let applied = '[null,[],false]';
+  let inForce = '[null,[],false]';
+  let following = Promise.resolve();
+
+  /** The encrypted paths come before the converter does, so that not even a probe goes in clear. */
+  const followConverter = async (enrolment: ManagementClient): Promise<void> => {
+    const keys = enrolment.sessionKeys;
+    if (keys !== links.transports.tunnelKeys?.keys) {
+      if (enrolment.converters.length === 0) converters.setEnrolled(undefined);
+      links.transports.tunnelKeys = keys && { keys, onRefused: (refusal) => enrolment.sessionRefused(refusal) };
+      await links.update();
+    }
+    const { status, converters: hosts, device } = enrolment;
+    const now = JSON.stringify([device?.id, hosts, status?.state === 'connected']);
+    if (now !== inForce) converters.setEnrolled(hosts.length > 0 ? { hosts, credentials: enrolment } : undefined);
+    inForce = now;
+  };
 
   const follow = (): void => {
-    if (!client) return;
-    const { status, converters: hosts, device } = client;
-    const now = JSON.stringify([device?.id, hosts, status?.state === 'connected']);
-    if (now !== applied) converters.setEnrolled(hosts.length > 0 ? { hosts, credentials: client } : undefined);
-    applied = now;
+    const enrolment = client;
+    if (!enrolment) return;
+    following = following.then(() => followConverter(enrolment));
+    const { status } = enrolment;
     const text = describeChange(known, status);
     known = status;
     if (text) context.events.add(status && STATE_EVENTS[status.state] ? 'error' : 'info', 'enrolment', text);
@@ -39,6 +58,15 @@ export async function startEnrolment(
       if (!router.leavesByLink(remote)) return undefined;
       const path = links.usable.flatMap((link) => link.pathTo(remote.address, link.native) ?? [])[rank];
       return path && direct.connect(remote, path, options);
+    },
+    mustTunnel: () => requiresEncryption(context),
+    connectTunnelled(rank) {
+      const converter = converters.joined;
+      const approach = converter?.reachabilities.flatMap((one) => one.approach ?? [])[rank];
+      if (!converter?.encrypts || approach?.mode !== UDP) return undefined;
+      const pathsFor = converter.pathsFor(approach);
+      const { path, endpoint: remote } = approach;
+      return context.stack.connect({ ...connectionOptions(context), path, remote, paths: () => pathsFor(undefined) });
     },
     async connectSocket(remote) {
       const { signal } = new AbortController();
@@ -53,7 +81,8 @@ export async function startEnrolment(
   });
   known = client.status;
   follow();
-  return client;
+  await following;
+  return { client, applied: () => following };
 }
 
 function describeChange(before: EnrolmentStatus | undefined, after: EnrolmentStatus | undefined): string | undefined {

@@ -91,6 +91,10 @@ export const settingsSchema = z
     rejectQuic: z.boolean().default(false).describe('With capture, refuse QUIC so that browsers use bonded TCP.'),
     systemProxy: z.boolean().default(false).describe("Point the desktop's proxy settings at Plait while it runs."),
     transport: transport.default('auto').describe('Native MPTCP ("tun"), MPTCP in UDP, or the first that works.'),
+    encryption: z
+      .enum(['auto', 'required', 'off'])
+      .default('auto')
+      .describe('"auto" encrypts the UDP transport to the enrolled converter. "required" sends nothing any other way.'),
     congestion: field.congestion,
     checksums: field.checksums,
     incoming: z.array(incoming).max(MAX_INCOMING).default([]).describe('Services to expose through the converter.'),

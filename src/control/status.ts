@@ -80,6 +80,7 @@ export interface SubflowStatus {
   readonly transport?: 'tun' | 'udp' | 'tcp';
   /** Both ends take its addresses as validated, so control messages prefer it. */
   readonly trusted?: boolean;
+  readonly encrypted?: boolean;
   readonly rttMs: number;
   /** The congestion window, in bytes. */
   readonly window: number;

@@ -100,6 +100,12 @@ export class Initiator {
     return session;
   }
 
+  /** Makes sure of keys that the converter knows. It forgets them while the laptop sleeps, and when it restarts. */
+  prepare(): void {
+    if (!this.ready) this.shakeHands();
+    else if (this.environment.now() - this.heardAt > QUIET_MS && !this.answerAlarm.isSet) this.ping(PINGS);
+  }
+
   /** Keeps a NAT's mapping. It is as large as the challenge that a new mapping would draw. */
   keepAlive(): void {
     if (this.ready) this.sendControl(Control.keepAlive, new Uint8Array(CHALLENGE_LENGTH));

@@ -3,6 +3,7 @@ import { DEFAULT_CONVERTER_PORT } from '../../config/settings.ts';
 import { canonicalAddress, type Endpoint, formatEndpoint } from '../../packet/address.ts';
 import type { ServiceRecord } from '../../host/dns/message.ts';
 import { type Context, randomFraction } from '../context.ts';
+import { requiresEncryption } from '../privacy.ts';
 import { RemoteConverter, type Credentials } from './remote-converter.ts';
 import type { Links } from '../links/links.ts';
 import type { Resolver } from '../dns/resolver.ts';
@@ -55,6 +56,18 @@ export class ConverterPool {
     return this.sources.length > 0;
   }
 
+  /** Why there is none to turn to, when none is configured. */
+  get absence(): string {
+    return requiresEncryption(this.context)
+      ? 'Encryption is required, and this laptop is not enrolled with a converter.'
+      : 'No converter is configured.';
+  }
+
+  /** The one that this laptop has joined. */
+  get joined(): RemoteConverter | undefined {
+    return this.all.find(({ credentials }) => credentials);
+  }
+
   /** Where new connections go. */
   get active(): RemoteConverter | undefined {
     return this.all.find((converter) => converter.available);
@@ -76,7 +89,9 @@ export class ConverterPool {
 
   /** Follows the settings. Converters that stay keep what is known of them. */
   configure(): void {
-    const wanted = this.context.settings().converters.map(({ address, port, srv }): Source => {
+    // Only an enrolment gives keys.
+    const named = requiresEncryption(this.context) ? [] : this.context.settings().converters;
+    const wanted = named.map(({ address, port, srv }): Source => {
       if (srv !== undefined) return { name: srv, hosts: [], service: `_convert._tcp.${srv}` };
       const host = { address: address!, port: port ?? DEFAULT_CONVERTER_PORT };
       return { name: formatEndpoint(host), hosts: [host] };

@@ -1,7 +1,10 @@
 // What is known of one converter from one link on one network: whether it answers, and in which dial mode.
 import type { ConvertClient } from '../../convert/client.ts';
 import type { Endpoint } from '../../packet/address.ts';
+import type { Path } from '../../tcp/link.ts';
+import type { TunnelPath } from '../../transport/udp/api.ts';
 import { type Context, count } from '../context.ts';
+import { mayGoDirect } from '../privacy.ts';
 import { ProbeRound, type ProbeResult } from './probe-round.ts';
 import type { Uplink } from '../links/uplink.ts';
 import { type Approach, describeObstacles, NATIVE, type Obstacle, obstacleCounter, OBSTACLES } from './dial-modes.ts';
@@ -38,6 +41,8 @@ export interface ReachabilityOwner {
   readonly client: ConvertClient;
   readonly endpoints: readonly Endpoint[];
   mayDial(endpoint: Endpoint): boolean;
+  nativePaths(link: Uplink): readonly Path[];
+  tunnelPaths(link: Uplink): readonly TunnelPath[];
   onReachabilityChange(reachability: Reachability, modeChanged: boolean): void;
 }
 
@@ -186,7 +191,7 @@ export class Reachability {
       this.suspicions = { count: 0, firstAt: now };
     }
     // With no UDP to turn to, native MPTCP without joins is still the best there is.
-    const futile = this.udpFailed || this.link.udp.length === 0;
+    const futile = this.udpFailed || this.owner.tunnelPaths(this.link).length === 0;
     if (obstacle === 'joinsRefused' && (futile || now < this.joinedAt + RECENT_JOIN_MS)) return;
     if (++this.suspicions.count >= SUSPICIONS_TO_BELIEVE) this.report(obstacle);
   }
@@ -227,10 +232,10 @@ export class Reachability {
   }
 
   private approachBy(mode: DialMode, endpoint: Endpoint): Approach | undefined {
-    const { link } = this;
+    const { link, owner } = this;
     if (this.bars(mode)) return undefined;
-    const path = link.pathTo(endpoint.address, mode === UDP ? link.udp : link.native);
-    return path && this.owner.mayDial(endpoint) ? { mode, path, endpoint } : undefined;
+    const path = link.pathTo(endpoint.address, mode === UDP ? owner.tunnelPaths(link) : owner.nativePaths(link));
+    return path && owner.mayDial(endpoint) ? { mode, path, endpoint } : undefined;
   }
 
   private adopt({ best, obstacles, tried, refused }: ProbeResult): void {
@@ -275,18 +280,32 @@ export class Reachability {
     if (!synWasRepeated) this.rttMs = Math.min(sampleMs, (sampleMs + 3 * known) / 4);
   }
 
-  /** A dead link is probed often, since that costs nothing and its return matters. A dead converter is not. */
+  /**
+   * A dead link is probed often, since that costs nothing and its return matters. A dead converter is not, unless the
+   * laptop is offline without it.
+   */
   private longestRetryMs(): number {
     const { healthy, metered } = this.link;
-    if (healthy) return metered ? 120_000 : 10_000;
+    if (healthy && mayGoDirect(this.context)) return metered ? 120_000 : 10_000;
     return metered ? 10_000 : 1_000;
   }
 
   private setState(state: ReachabilityState, modeChanged = false): void {
     if (state === 'unreachable' && this.state !== state) this.lostAt = this.context.stack.now();
     if (state === 'working' && this.lostAt > this.recoveredAt) this.recoveredAt = this.context.stack.now();
+    if (state === 'working' && this.state !== state) this.prepareSession();
     this.state = state;
     this.owner.onReachabilityChange(this, modeChanged);
+  }
+
+  /** A call, or a move from native MPTCP into UDP, then waits for no handshake. */
+  private prepareSession(): void {
+    const { link, owner, approach } = this;
+    if (!approach || approach.mode === UDP) return;
+    const { address, port } = approach.endpoint;
+    const path = link.pathTo(address, owner.tunnelPaths(link));
+    const dialled = path?.translate?.(address);
+    if (dialled) path?.encryption?.prepare({ address: dialled, port });
   }
 
   private announce(obstacles: readonly Obstacle[]): void {

@@ -7,6 +7,7 @@ import { type Endpoint, sameEndpoint } from '../../packet/address.ts';
 import type { Link, Path } from '../../tcp/link.ts';
 import type { TunnelPath } from '../../transport/udp/api.ts';
 import type { Context } from '../context.ts';
+import { requiresEncryption } from '../privacy.ts';
 import type { Paths } from './exchange.ts';
 import type { Links } from '../links/links.ts';
 import { Reachability, type ReachabilityOwner } from './reachability.ts';
@@ -39,6 +40,7 @@ export class RemoteConverter implements ReachabilityOwner {
   });
   private current: readonly Reachability[] = [];
   private currentFor: readonly Uplink[] | undefined;
+  private protection: string | undefined;
   private reported: ConverterStatus['state'] = 'unknown';
 
   /** `onUnreachable` is told of each link on which no probe was answered. */
@@ -66,6 +68,11 @@ export class RemoteConverter implements ReachabilityOwner {
     return (this.current = reachabilities);
   }
 
+  /** Whether all that the UDP transport carries to it is encrypted. */
+  get encrypts(): boolean {
+    return this.credentials !== undefined && this.links.transports.encrypts;
+  }
+
   get available(): boolean {
     return this.client.backOffMs === 0 && this.reachabilities.some((reachability) => reachability.viable);
   }
@@ -83,6 +90,7 @@ export class RemoteConverter implements ReachabilityOwner {
     if (this.client.backOffMs > 0) {
       return `${name} has asked for a pause of ${Math.ceil(this.client.backOffMs / 1000)} s.`;
     }
+    if (requiresEncryption(this.context) && !this.encrypts) return `${name} has not offered encryption.`;
     if (this.endpoints.length === 0) return `${name} has no address in the DNS.`;
     if (this.behindVpn) return `The system routes ${name} into a VPN, and Plait does not go around that.`;
     if (reachabilities.some(({ state }) => state === 'denied')) return `${name} does not serve this laptop.`;
@@ -115,7 +123,12 @@ export class RemoteConverter implements ReachabilityOwner {
 
   /** The link's paths whose tunnels may lead to this converter. */
   tunnelPaths(link: Uplink): readonly TunnelPath[] {
-    return link.udp;
+    if (this.encrypts) return link.sealed;
+    return requiresEncryption(this.context) ? [] : link.udp;
+  }
+
+  nativePaths(link: Uplink): readonly Path[] {
+    return requiresEncryption(this.context) ? [] : link.native;
   }
 
   setEndpoints(endpoints: readonly Endpoint[]): void {
@@ -129,6 +142,10 @@ export class RemoteConverter implements ReachabilityOwner {
   }
 
   refresh(): void {
+    // What was learned over other paths says nothing of these.
+    const protection = `${this.encrypts} ${requiresEncryption(this.context)}`;
+    if (protection !== (this.protection ?? protection)) this.forgetHealth();
+    this.protection = protection;
     for (const reachability of this.reachabilities) reachability.refresh();
   }
 
@@ -180,16 +197,19 @@ export class RemoteConverter implements ReachabilityOwner {
     return (stream) => {
       const { reachabilities } = this;
       if (first.mode.transport === 'tcp' || (stream?.state === 'open' && stream.protocol === 'tcp')) {
-        return reachabilities.some(({ link }) => link.owns(first.path)) ? [first.path] : [];
+        const allowed = ({ link }: Reachability): boolean =>
+          [...this.nativePaths(link), ...this.tunnelPaths(link)].includes(first.path);
+        return reachabilities.some(allowed) ? [first.path] : [];
       }
       const all: Path[] = [];
       for (const reachability of reachabilities) {
         const { link, approach, udpFailed } = reachability;
         const known = tunnelled.includes(link.name);
         const moved = approach?.mode === UDP && (known || !worksNatively(stream, reachability));
-        const udp = moved || link.native.length === 0 || (known && !udpFailed && link.udp.length > 0);
+        const [native, tunnels] = [this.nativePaths(link), this.tunnelPaths(link)];
+        const udp = moved || native.length === 0 || (known && !udpFailed && tunnels.length > 0);
         if (udp && !known) tunnelled.push(link.name);
-        const paths: readonly Path[] = udp ? this.tunnelPaths(link) : link.native;
+        const paths: readonly Path[] = udp ? tunnels : native;
         const best = paths.includes(first.path) ? first.path : approach?.path;
         if (best && paths.includes(best)) all.push(best);
         for (const path of paths) if (path !== best) all.push(path);

@@ -3,6 +3,7 @@ import type { ConverterStatus, LinkStatus, Notice, Status } from '../../control/
 import type { RemoteConverter } from '../converters/remote-converter.ts';
 import type { Engine } from '../engine.ts';
 import { byPreference } from '../links/link-policy.ts';
+import { mayGoDirect, requiresEncryption } from '../privacy.ts';
 import { LinkQuality } from './link-quality.ts';
 import { linkStatus, reachOf } from './link-status.ts';
 import { describeCap } from '../links/monitor.ts';
@@ -58,21 +59,23 @@ export class StatusReporter {
   private state(links: readonly LinkStatus[]): Status['state'] {
     const { converters, context } = this.engine;
     const working = links.filter(({ state }) => state === 'up');
-    const mayGoDirect = context.settings().withoutConverter === 'direct';
+    const direct = mayGoDirect(context);
     const { active } = converters;
     if (working.length === 0) return 'offline';
-    if (!active || (mayGoDirect && active.needsBackup)) return mayGoDirect ? 'direct' : 'offline';
+    if (!active || (direct && active.needsBackup)) return direct ? 'direct' : 'offline';
     return working.filter(({ transport }) => transport !== 'tcp').length > 1 ? 'bonded' : 'single';
   }
 
   private *agentNotices(): Generator<Notice> {
     const { context, converters, capture, links } = this.engine;
-    const blocks = context.settings().withoutConverter === 'block';
+    const blocks = !mayGoDirect(context);
     const outcome = blocks ? 'Connections are blocked.' : 'Connections go direct, and most are not bonded.';
     const problem = converters.active ? undefined : converters.all[0]?.problem;
     if (!converters.configured) {
-      const remedy = 'Join one with "plait join", or name one under "converters" in the settings.';
-      const text = `No converter is configured. ${outcome}`;
+      const remedy = requiresEncryption(context)
+        ? 'Join one with "plait join".'
+        : 'Join one with "plait join", or name one under "converters" in the settings.';
+      const text = `${converters.absence} ${outcome}`;
       yield { id: 'no-converter', level: blocks ? 'error' : 'info', text, remedy };
     } else if (problem) {
       const text = `${problem} ${outcome}`;

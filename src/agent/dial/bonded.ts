@@ -6,6 +6,7 @@ import { dialConverter } from '../converters/convert-dial.ts';
 import type { ConverterPool } from '../converters/converter-pool.ts';
 import type { Links } from '../links/links.ts';
 import type { Uplink } from '../links/uplink.ts';
+import { mayGoDirect, requiresEncryption } from '../privacy.ts';
 import { race, unlessAborted } from '../race.ts';
 import { BypassCache } from './bypass.ts';
 import type { Direct } from './direct.ts';
@@ -36,7 +37,7 @@ export class BondedDialer {
   private dialBypassing(remote: Endpoint, signal: AbortSignal): Promise<Outbound> | undefined {
     const { links, converters, direct, bypass } = this;
     const version = this.context.settings().bypass ? bypass.versionOf(remote) : undefined;
-    if (version === undefined || !converters.active) return undefined;
+    if (version === undefined || !converters.active || requiresEncryption(this.context)) return undefined;
     const healthy = (): Uplink[] => links.usable.filter((link) => link.healthy);
     const isNative = (link: Uplink): boolean =>
       link.pathTo(remote.address, link.native) !== undefined &&
@@ -73,13 +74,13 @@ export class BondedDialer {
     const { converters } = this;
     const { lookup } = converters;
     if (lookup) await unlessAborted(lookup, signal);
-    const mayGoDirect = this.context.settings().withoutConverter === 'direct';
-    if (mayGoDirect) this.direct.retestStalled(remote);
+    if (mayGoDirect(this.context)) this.direct.retestStalled(remote);
 
-    let why = converters.configured ? undefined : 'No converter is configured.';
+    let why = converters.configured ? undefined : converters.absence;
     for (const converter of converters.all) {
       if (!converter.available) why ??= converter.problem;
-      else if (mayGoDirect && converter.needsBackup) why ??= `Only a backup link reaches ${converter.name}.`;
+      else if (mayGoDirect(this.context) && converter.needsBackup)
+        why ??= `Only a backup link reaches ${converter.name}.`;
       else {
         try {
           const dialled = await dialConverter(this.context, converter, { destination: remote, signal });

@@ -6,6 +6,7 @@ import { type Destination, DialError } from '../../socks/api.ts';
 import { type Context, count } from '../context.ts';
 import type { Resolver } from '../dns/resolver.ts';
 import type { Links } from '../links/links.ts';
+import { mayGoDirect } from '../privacy.ts';
 import { type Attempt, race, unlessAborted } from '../race.ts';
 import type { BondedDialer } from './bonded.ts';
 import type { Direct } from './direct.ts';
@@ -95,7 +96,7 @@ export class Dialer {
       this.raceAddresses(candidates, limited, (one, own) => this.dialAs(one, own));
     const bonded = candidates.filter(({ decision }) => decision.kind === 'bonded');
     if (bonded.length === 0) return asDecided(signal);
-    if (this.context.settings().withoutConverter === 'direct') return this.dialOrGoDirect(asDecided, bonded, signal);
+    if (mayGoDirect(this.context)) return this.dialOrGoDirect(asDecided, bonded, signal);
     return asDecided(signal).catch((error: unknown) => {
       if (!(error instanceof ConverterUnavailable)) throw error;
       throw new DialError('blocked', `${error.message} The settings forbid going direct.`);

@@ -7,6 +7,7 @@ import type { Context } from '../context.ts';
 import type { NameServers } from '../dns/name-servers.ts';
 import type { Links } from '../links/links.ts';
 import type { Uplink } from '../links/uplink.ts';
+import { mayGoDirect, requiresEncryption } from '../privacy.ts';
 import { isLinkScoped, isPublic, Rules } from './rules.ts';
 
 const NEAR_NAME = /(?:^|\.)(?:localhost|local)$/;
@@ -41,6 +42,11 @@ export class Router {
     private readonly nameServers: NameServers,
   ) {}
 
+  /** Whether a `bonded` flow that no converter takes may go straight to its server. */
+  get mayGoDirect(): boolean {
+    return mayGoDirect(this.context);
+  }
+
   /** Set while new flows go as they would without Plait. */
   get suspension(): { readonly by: 'vpn' | 'user'; readonly reason: string } | undefined {
     const vpn = this.links.fullTunnelVpn;
@@ -52,15 +58,19 @@ export class Router {
 
   decide(flow: Flow): Decision {
     const route = this.routeOf(flow);
+    const rule = this.rules.match(flow);
+    if (rule?.route !== 'direct' && this.showsNames(flow, route)) {
+      return refuse('blocked', "Encryption is required, so the local network's name server is not asked.");
+    }
     const near = this.decideNear(flow, route);
     if (near) return near;
-    const rule = this.rules.match(flow);
     if (rule?.route === 'block') return refuse('blocked', 'A rule blocks it.');
     const fixed = this.decideBySystem(flow, route) ?? this.decidePortal(flow);
     if (fixed) return fixed;
     if (rule) return { kind: rule.route === 'direct' ? 'direct' : 'bonded', reason: `Rule ${rule.number} says so.` };
 
     const link = this.links.linkOf(route);
+    if (this.mustEncrypt(flow)) return { kind: 'bonded' };
     if (NAME_SERVER_PORTS.includes(flow.port) && this.nameServers.isSystemServer(flow.address)) {
       const reason = "It is the system's name server.";
       return link?.works ? { kind: 'link', link, reason } : { kind: 'direct', reason };
@@ -103,10 +113,21 @@ export class Router {
     return this.context.network.host.routeTo(address, port);
   }
 
+  /** A network can claim any address as its own by DHCP, so only private ones count as the LAN then. */
+  private mustEncrypt({ address }: Pick<Endpoint, 'address'>): boolean {
+    return requiresEncryption(this.context) && isPublic(address);
+  }
+
+  private showsNames({ address, port }: Endpoint, route: HostRoute): boolean {
+    if (!requiresEncryption(this.context) || !NAME_SERVER_PORTS.includes(port)) return false;
+    return !isPublic(address) && this.links.linkOf(route) !== undefined;
+  }
+
   /** This machine and the LAN, to which no rule applies. */
   private decideNear({ address }: Endpoint, route: HostRoute): Decision | undefined {
     if (route.kind === 'local') return { kind: 'system', reason: 'It is on this machine.' };
-    const onLink = route.kind === 'device' && route.onLink && !this.links.isVpn(route);
+    const onLink =
+      route.kind === 'device' && route.onLink && !this.links.isVpn(route) && !this.mustEncrypt({ address });
     if (!onLink && !isLinkScoped(address)) return undefined;
     const reason = 'It is on the LAN.';
     const own = this.links.linkOf(route);
@@ -128,7 +149,9 @@ export class Router {
         : refuse('networkUnreachable', 'The system has no route to it.');
     }
     if (this.links.isVpn(route)) return system(`The system routes it into the VPN on ${route.device}.`);
-    return this.links.linkOf(route) ? undefined : system(`The system routes it by ${route.device}.`);
+    return this.links.linkOf(route) || this.mustEncrypt(remote)
+      ? undefined
+      : system(`The system routes it by ${route.device}.`);
   }
 
   private decidePortal({ address }: Endpoint): Decision | undefined {

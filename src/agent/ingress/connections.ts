@@ -80,6 +80,14 @@ export class Connections {
     this.reset((connection) => this.mustEnd(connection));
   }
 
+  /** Resets those that would stay in clear. The rest move into encrypted tunnels, or are excepted. */
+  endUnencrypted(): void {
+    this.reset(({ outbound: { carrier, converter, remote } }) => {
+      if (converter) return !converter.encrypts || !('stream' in carrier) || carrier.stream.protocol === 'tcp';
+      return 'stream' in carrier || ['bonded', 'refuse'].includes(this.router.decide(remote).kind);
+    });
+  }
+
   reset(which: (connection: Connection) => boolean): void {
     for (const connection of this.open) {
       if (!which(connection)) continue;
@@ -107,13 +115,16 @@ export class Connections {
 
   private describeSubflow(stats: SubflowStats, protocol: Stream['protocol']): SubflowStatus {
     const { link, state, window, retransmissions, bytesIn, bytesOut } = stats;
-    const tunnelled = this.links.named(link.name)?.udp.some((path) => path.link === link);
+    const { udp = [], sealed = [] } = this.links.named(link.name) ?? {};
+    const encrypted = sealed.some((path) => path.link === link);
+    const tunnelled = encrypted || udp.some((path) => path.link === link);
     return {
       link: link.name,
       local: formatEndpoint(stats.local),
       remote: formatEndpoint(stats.remote),
       state,
       trusted: stats.trusted,
+      encrypted,
       transport: tunnelled ? 'udp' : protocol === 'tcp' ? 'tcp' : 'tun',
       rttMs: Math.round(stats.rttMs * 10) / 10,
       window: Math.round(window),

@@ -3,11 +3,12 @@ import type { DatagramRoute } from '../../socks/api.ts';
 import { interleave } from '../dial/dialer.ts';
 import type { Decision } from '../dial/router.ts';
 import type { Engine } from '../engine.ts';
+import { requiresEncryption } from '../privacy.ts';
 
 /** The proxy's UDP goes direct, over the best link that works. */
 export function datagramRoute({ context, links, router, resolver, monitor }: Engine): DatagramRoute {
   const dialled = (address: string, { kind }: Decision): string | undefined => {
-    if (kind === 'refuse') return undefined;
+    if (kind === 'refuse' || (kind === 'bonded' && requiresEncryption(context))) return undefined;
     return kind === 'system' ? address : links.usable.map((link) => link.dialled(address)).find(Boolean);
   };
   return {

@@ -8,6 +8,7 @@ import type { Attach, Destination, Proxy } from '../../socks/api.ts';
 import { startProxy } from '../../socks/server.ts';
 import { datagramRoute } from './datagrams.ts';
 import type { Engine } from '../engine.ts';
+import { mayGoDirect } from '../privacy.ts';
 
 const LOOPBACK_FOR_ANY: Readonly<Record<string, string>> = { '0.0.0.0': '127.0.0.1', '::': '::1' };
 
@@ -87,7 +88,7 @@ export class ProxyListener {
       },
       dial: (destination, signal) => this.dial(destination, signal),
       datagrams: datagramRoute(this.engine),
-      mayGoDirect: () => context.settings().withoutConverter === 'direct',
+      mayGoDirect: () => mayGoDirect(context),
     });
     this.listening = address;
   }

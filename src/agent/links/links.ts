@@ -165,7 +165,7 @@ export class Links {
     const paths: Path[] = [];
     let flagsChanged = false;
     for (const link of this.usable) {
-      for (const path of [...link.native, ...link.udp]) {
+      for (const path of link.paths) {
         const backup = link.role === 'backup';
         const trusted = trustedLinks.includes(link.name);
         flagsChanged ||= path.backup !== backup || path.suspect !== !link.healthy || path.trusted !== trusted;
@@ -254,7 +254,7 @@ export class Links {
   private forgetNetwork(link: Uplink): void {
     link.epoch++;
     Object.assign(link, { stalled: false, doubted: false, portal: undefined, directHeardAt: -Infinity });
-    for (const path of [...link.native, ...link.udp]) this.context.stack.forgetLink(path.link);
+    for (const path of link.paths) this.context.stack.forgetLink(path.link);
   }
 
   private async discoverNat64(link: Uplink, attachment: string): Promise<void> {

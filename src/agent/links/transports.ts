@@ -4,8 +4,9 @@ import type { HostInterface, Privilege } from '../../host/host.ts';
 import { messageOf } from '../../host/text.ts';
 import { familyOf } from '../../packet/address.ts';
 import type { AgentTun } from '../../transport/tun.ts';
-import type { TunnelPath, UdpPath } from '../../transport/udp/api.ts';
+import type { Encryption, TunnelPath, UdpPath } from '../../transport/udp/api.ts';
 import type { Context } from '../context.ts';
+import { requiresEncryption } from '../privacy.ts';
 import { mayCarry } from './link-policy.ts';
 import type { Uplink } from './uplink.ts';
 
@@ -13,7 +14,14 @@ const REOPEN_DELAYS_MS = [500, 1_000, 2_000, 4_000, 8_000, 15_000, 15_000, 15_00
 const SETUP_WOULD_ADD =
   '"plait setup" would add native MPTCP, which also reaches other converters and MPTCP servers, and capture.';
 
+/** What an enrolment gives for encrypted tunnels. */
+export type TunnelKeys = Pick<Encryption, 'keys' | 'onRefused'>;
+
 export class Transports {
+  /** They take effect at the next `sync`. */
+  tunnelKeys: TunnelKeys | undefined;
+  /** Whether the links' `sealed` paths stand in for their `udp` ones, toward the enrolled converter. */
+  encrypts = false;
   tun: AgentTun | undefined;
   /** Why the TUN device could not be had, though the privilege seemed to be there. */
   problem: string | undefined;
@@ -114,20 +122,17 @@ export class Transports {
 
   private async syncUdp(links: readonly Uplink[]): Promise<void> {
     const unwanted = new Set(this.udpPaths.keys());
+    const required = requiresEncryption(this.context);
+    const keys = this.context.settings().encryption === 'off' ? undefined : this.tunnelKeys;
+    const opened = [];
     for (const link of links) {
-      const { device } = link;
-      const paths: TunnelPath[] = [];
-      for (const family of mayCarry(link) && this.allows(link, 'udp') ? link.families : []) {
-        const { address } = device!.addresses.find((own) => familyOf(own.address) === family)!;
-        const key = [link.name, device!.index, device!.networkId, device!.mtu, address].join(' ');
-        const udp = this.udpPaths.get(key) ?? (await this.openUdp(link, device!, address));
-        if (!udp) continue;
-        this.udpPaths.set(key, udp);
-        unwanted.delete(key);
-        paths.push(udp.path);
-      }
-      link.udp = paths;
+      const usable = mayCarry(link) && (required || this.allows(link, 'udp'));
+      const udp = usable && !required ? await this.tunnelPaths(link, undefined, unwanted) : [];
+      const sealed = usable && keys ? await this.tunnelPaths(link, keys, unwanted) : [];
+      opened.push({ link, udp, sealed });
     }
+    for (const { link, ...paths } of opened) Object.assign(link, paths);
+    this.encrypts = keys !== undefined;
     for (const key of unwanted) {
       const udp = this.udpPaths.get(key)!;
       addCounters(this.closedCounters, udp.counters);
@@ -136,7 +141,29 @@ export class Transports {
     }
   }
 
-  private async openUdp(link: Uplink, device: HostInterface, address: string): Promise<UdpPath | undefined> {
+  /** One for each of the link's families. They are struck from `unwanted`. */
+  private async tunnelPaths(link: Uplink, keys: TunnelKeys | undefined, unwanted: Set<string>): Promise<TunnelPath[]> {
+    const { device } = link;
+    const peer = keys && `${keys.keys.id} ${keys.keys.converterKey.toString('hex')}`;
+    const paths: TunnelPath[] = [];
+    for (const family of link.families) {
+      const { address } = device!.addresses.find((own) => familyOf(own.address) === family)!;
+      const key = [link.name, device!.index, device!.networkId, device!.mtu, address, peer].join(' ');
+      const udp = this.udpPaths.get(key) ?? (await this.openUdp(link, device!, address, keys));
+      if (!udp) continue;
+      this.udpPaths.set(key, udp);
+      unwanted.delete(key);
+      paths.push(udp.path);
+    }
+    return paths;
+  }
+
+  private async openUdp(
+    link: Uplink,
+    device: HostInterface,
+    address: string,
+    keys: TunnelKeys | undefined,
+  ): Promise<UdpPath | undefined> {
     const { network, stack, log } = this.context;
     try {
       return await network.openUdpPath?.({
@@ -145,6 +172,12 @@ export class Transports {
         address,
         translate: (remote) => link.translate(remote, familyOf(address)),
         onTraffic: (bytesIn, bytesOut) => link.count(bytesIn, bytesOut),
+        encryption: keys && {
+          ...keys,
+          // Otherwise TCP is better used for native MPTCP.
+          mayUseTcp: () => requiresEncryption(this.context),
+          connectTcp: (remote, signal) => network.host.connectTcp(remote, { interfaceName: link.name, signal }),
+        },
       });
     } catch (error) {
       log.warn(`No UDP socket could be opened on ${link.name}: ${messageOf(error)}`);

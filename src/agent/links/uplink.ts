@@ -26,6 +26,8 @@ export class Uplink {
 
   native: readonly Path[] = [];
   udp: readonly TunnelPath[] = [];
+  /** The UDP transport, encrypted. These lead only to the enrolled converter. */
+  sealed: readonly TunnelPath[] = [];
   nat64: Nat64Prefix | undefined;
 
   /** It passes nothing, while another link does. */
@@ -70,6 +72,10 @@ export class Uplink {
     );
   }
 
+  get paths(): Path[] {
+    return [...this.native, ...this.udp, ...this.sealed];
+  }
+
   get healthy(): boolean {
     return !this.stalled && !this.portal;
   }
@@ -106,7 +112,7 @@ export class Uplink {
   }
 
   owns(path: Path): boolean {
-    return this.native.includes(path) || this.udp.some((own) => own === path);
+    return this.paths.includes(path);
   }
 
   count(bytesIn: number, bytesOut: number): void {

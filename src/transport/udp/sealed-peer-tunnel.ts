@@ -84,7 +84,7 @@ export class SealedPeerTunnel implements PeerTunnel {
   }
 
   prepare(): void {
-    if (!this.initiator.ready) this.initiator.shakeHands();
+    this.initiator.prepare();
   }
 
   sendTrain(train: Train): void {
