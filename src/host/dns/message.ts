@@ -4,6 +4,8 @@ import { canonicalAddress } from '../../packet/address.ts';
 
 export const DNS_PORT = 53;
 
+const FLAGS_AT = 2;
+const RESPONSE_FLAG = 0x8000;
 const RESPONSE_CODE_MASK = 0xf;
 const RESPONSE_CODES = { noError: 0, serverFailure: 2, nameError: 3 };
 
@@ -49,9 +51,12 @@ export function makeQuery(name: string, type: RecordType, random: number): Query
   return { id, name, type, bytes };
 }
 
-export function makeFailure({ id, name, type }: Query): Buffer {
+/** Repeats the query's own bytes, since a resolver may compare the question's letter case too. */
+export function makeFailure({ bytes }: Query): Buffer {
+  const reply = Buffer.from(bytes);
   const flags = dnsPacket.RECURSION_DESIRED | dnsPacket.RECURSION_AVAILABLE | RESPONSE_CODES.serverFailure;
-  return dnsPacket.encode({ type: 'response', id, flags, questions: [{ name, type }] });
+  reply.writeUInt16BE(RESPONSE_FLAG | flags, FLAGS_AT);
+  return reply;
 }
 
 /** Undefined for anything but a query with one question. */

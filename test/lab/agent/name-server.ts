@@ -5,9 +5,9 @@ const TYPES = { a: 1, srv: 33 };
 export type Zone = Record<string, string | { target: string; port: number }>;
 
 /** Answers A and SRV queries. The result lists where each query came from. */
-export function serveNames(machine: Machine, zone: Zone): string[] {
+export function serveNames(machine: Machine, zone: Zone, address = '0.0.0.0'): string[] {
   const askers: string[] = [];
-  const socket = machine.udp({ address: '0.0.0.0', port: 53 });
+  const socket = machine.udp({ address, port: 53 });
   socket.on('message', (query, from) => {
     const labels: string[] = [];
     let at = 12;

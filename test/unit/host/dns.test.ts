@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { makeQuery, readQuery, readReply } from '../../../src/host/dns/message.ts';
+import { makeFailure, makeQuery, readQuery, readReply } from '../../../src/host/dns/message.ts';
 import { otherSourcesOf, parseHosts, parseResolvConf } from '../../../src/host/dns/resolver-files.ts';
 import { run, seeds } from '../../fuzz/targets/dns.ts';
 
@@ -18,6 +18,14 @@ describe('a DNS message', () => {
 
   it("gives the addresses behind an alias, for the shorter of the two records' lives", () => {
     expect(readReply(Buffer.from(seeds[1]!))).toMatchObject({ addresses: ['192.0.2.1'], ttlMs: 5000, exists: true });
+  });
+
+  it('that reports a failure repeats the question byte for byte', () => {
+    const { bytes } = makeQuery('wWw.eXample.org', 'A', 0.5);
+    bytes[13] = 0xff;
+    const failure = makeFailure(readQuery(bytes)!);
+    expect(failure.subarray(12)).toEqual(bytes.subarray(12));
+    expect(readReply(failure)).toMatchObject({ id: 0x8000, failed: true });
   });
 
   it('may have any bytes changed or cut off', () => {
