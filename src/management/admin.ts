@@ -3,11 +3,11 @@ import { randomBytes } from 'node:crypto';
 import { StoreError } from '../host/store.ts';
 import { ManagementError } from './api.ts';
 import { DAY_MS } from './certificates.ts';
-import { DEVICE_ID_BYTES } from './cookie.ts';
 import { formatInvitation, INVITATION_SECRET_BYTES } from './invitation.ts';
+import { deriveDeviceId, hashSecret } from './invitation-secrets.ts';
 import { fingerprintOf, pinOf, publicKeyOf } from './keys.ts';
 import { signPolicy } from './policy.ts';
-import { hashSecret, type Registry } from './registry.ts';
+import type { Registry } from './registry.ts';
 import { SILENCE_LIMIT_MS } from './timing.ts';
 
 export const DEFAULT_INVITATION_MS = 3 * DAY_MS;
@@ -60,10 +60,11 @@ export class Administration {
       throw new ManagementError(`A converter takes ${MAX_DEVICES} devices and invitations at most. Revoke some.`);
     }
     for (const { id } of namesakes) await this.withdraw(id);
-    const id = randomBytes(DEVICE_ID_BYTES).toString('hex');
     const secret = randomBytes(INVITATION_SECRET_BYTES);
+    const secretHash = hashSecret(secret);
+    const id = deriveDeviceId(Buffer.from(this.registry.keys().cookieSecret, 'base64'), secretHash);
     const expires = this.now() + lifeMs;
-    await this.registry.invitations.write(id, { name, secretHash: hashSecret(secret), expires });
+    await this.registry.invitations.write(id, { name, secretHash, expires });
     return { link: formatInvitation({ pin, id, secret, endpoints }), expires: new Date(expires) };
   }
 

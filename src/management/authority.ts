@@ -1,11 +1,12 @@
 // The converter's answers to those who hold an invitation, and to devices that renew or leave.
-import { type KeyObject, timingSafeEqual, type X509Certificate } from 'node:crypto';
+import type { KeyObject, X509Certificate } from 'node:crypto';
 import { CERTIFICATE_LIFE_MS, issueDeviceCertificate, readDeviceCertificate } from './certificates.ts';
 import type { Device, PublicAddresses } from './api.ts';
+import { hashSecret, sameText } from './invitation-secrets.ts';
 import { decodePublicKey, publicKeyOf } from './keys.ts';
 import type { MessageOf, Refusal } from './messages.ts';
 import { openPolicy } from './policy.ts';
-import { type ConverterKeys, hashSecret, type InvitationRecord, type Registry } from './registry.ts';
+import type { ConverterKeys, InvitationRecord, Registry } from './registry.ts';
 import type { Roster } from './roster.ts';
 
 export class Authority {
@@ -91,13 +92,15 @@ export class Authority {
 
   private invitationFor(request: MessageOf<'preview' | 'enrol'>): InvitationRecord | Refusal {
     const { id, secret } = request;
+    const hash = hashSecret(Buffer.from(secret, 'base64'));
+    // Ids are public. Someone who has no more than that learns nothing, and causes no read of the disk.
+    if (!this.roster.invitations.matches(id, hash)) return 'unknown';
     this.roster.refresh();
     if (this.roster.isRevoked(id)) return 'revoked';
     const invitation = this.registry.invitations.read(id);
     const device = this.registry.devices.read(id);
     if (!invitation) return device ? 'used' : 'unknown';
-    const hash = hashSecret(Buffer.from(secret, 'base64'));
-    if (!timingSafeEqual(Buffer.from(hash), Buffer.from(invitation.secretHash))) return 'unknown';
+    if (!sameText(hash, invitation.secretHash)) return 'unknown';
     if (device) return device.publicKey === request.publicKey ? invitation : 'used';
     return invitation.expires > this.now() ? invitation : 'expired';
   }

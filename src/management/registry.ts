@@ -1,5 +1,5 @@
 // The management directory. It is all that the converter's nodes and `plait admin` share.
-import { createHash, randomBytes } from 'node:crypto';
+import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { ManagementError, type PublicAddresses } from './api.ts';
@@ -111,9 +111,4 @@ export class Registry {
       `There is no converter in ${this.location}. Run "plait admin init", or name its configuration with --config.`,
     );
   }
-}
-
-/** The directory holds no invitation that could be used. */
-export function hashSecret(secret: Uint8Array): string {
-  return createHash('sha256').update(secret).digest('hex');
 }

@@ -4,6 +4,7 @@ import type { Endpoint } from '../packet/address.ts';
 import type { Refusal } from '../session/keys.ts';
 import type { CookieVerdict, Device } from './api.ts';
 import { deriveCookieKey, isAuthentic, readCookie } from './cookie.ts';
+import { InvitationSecrets } from './invitation-secrets.ts';
 import type { SignedPolicy } from './policy.ts';
 import type { Registry } from './registry.ts';
 import { ReplayGuard } from './replay.ts';
@@ -24,6 +25,7 @@ export interface RosterEvents {
 export class Roster {
   policy: { readonly number: number; readonly signed: SignedPolicy } | undefined;
   readonly replays: ReplayGuard;
+  readonly invitations: InvitationSecrets;
   private readonly members = new LRUCache<string, Member>({ max: CACHED_DEVICES });
   private readonly revoked: Set<string>;
 
@@ -34,6 +36,7 @@ export class Roster {
     private readonly events: RosterEvents,
   ) {
     this.replays = new ReplayGuard(now());
+    this.invitations = new InvitationSecrets(registry.invitations, cookieSecret);
     this.revoked = new Set(registry.revocations.names());
   }
 
@@ -47,6 +50,7 @@ export class Roster {
       this.members.delete(id);
       if (member) this.events.onRevoked(member.device);
     }
+    this.invitations.refresh();
     const number = this.registry.policyNumbers()[0] ?? 0;
     const signed = number > (this.policy?.number ?? 0) && this.registry.policies.read(String(number));
     if (!signed) return;

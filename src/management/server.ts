@@ -1,9 +1,8 @@
 // The management port of one converter node.
 import type { Duplex } from 'node:stream';
 import type { SecureContext, TLSSocket } from 'node:tls';
-import ipaddr from 'ipaddr.js';
 import { messageOf } from '../host/text.ts';
-import { canonicalAddress, type Endpoint, familyOf } from '../packet/address.ts';
+import { canonicalAddress, type Endpoint } from '../packet/address.ts';
 import { type ConverterKeys as SessionKeys, converterKeyPair } from '../session/keys.ts';
 import type { Listener, ListenOptions, Stack } from '../stack/api.ts';
 import { toDuplex } from '../stack/duplex.ts';
@@ -11,15 +10,12 @@ import type { KeyChain } from '../tcp/ao/keys.ts';
 import { installKeys, protocolsFor } from './ao-keying.ts';
 import type { CookieRefusal, CookieVerdict, Device, ManagementServer, ManagementServerOptions } from './api.ts';
 import { Authority } from './authority.ts';
+import { HandshakeQueue, type Place } from './handshake-queue.ts';
 import { type ConverterKeys, Registry } from './registry.ts';
 import { Roster } from './roster.ts';
 import { DeviceSession, refuse, serveStranger, type SessionContext } from './session.ts';
 import { REFRESH_MS, STRANGER_LIMIT_MS } from './timing.ts';
 import { acceptTls, createContext } from './tls.ts';
-
-export const MAX_STRANGERS = 512;
-/** For one IPv4 address or IPv6 /64. */
-export const MAX_STRANGERS_A_SOURCE = 32;
 
 const COOKIE_COUNTERS = {
   malformed: 'cookiesMalformed',
@@ -60,8 +56,8 @@ class Server implements ManagementServer {
   private readonly roster: Roster;
   private readonly context: SessionContext;
   private readonly tls: SecureContext;
-  /** Connections that are no device's session yet, oldest first, with their sources. */
-  private readonly strangers = new Map<Duplex, string>();
+  /** Connections that are no device's session yet. */
+  private readonly strangers = new HandshakeQueue();
   private readonly sessions = new Map<string, DeviceSession>();
   private readonly running = new Map<Duplex, Promise<void>>();
   private readonly timer: NodeJS.Timeout;
@@ -113,27 +109,40 @@ class Server implements ManagementServer {
   }
 
   acceptTunnelled(connection: Duplex, remoteAddress: string): void {
+    this.strangers.noteDeviceAt(remoteAddress);
     this.accept(connection, remoteAddress, { tunnelled: true });
   }
 
   accept(transport: Duplex, remoteAddress: string, protection: Protection = {}): void {
     transport.on('error', () => transport.destroy());
     const address = canonicalAddress(remoteAddress);
-    if (this.closed || !address || !this.admit(transport, address)) return void transport.destroy();
-    const deadline = setTimeout(() => this.strangers.has(transport) && transport.destroy(), STRANGER_LIMIT_MS).unref();
-    const closed = new Promise((resolve) => transport.once('close', resolve));
-    const serving = this.serve(transport, address, protection).then(async () => {
-      await closed;
+    if (this.closed || !address) return void transport.destroy();
+    const turnAway = (): void => {
+      this.counters.strangersTurnedAway++;
+      transport.destroy();
+    };
+    const place = this.strangers.admit(address, turnAway);
+    if (!place) return turnAway();
+    const deadline = setTimeout(() => place.held && transport.destroy(), STRANGER_LIMIT_MS).unref();
+    let serving: Promise<void> | undefined;
+    // A connection that says nothing costs no turn.
+    transport.once('readable', () => {
+      if (transport.readableLength === 0) transport.destroy();
+      else place.awaitTurn(() => (serving = this.serve(transport, address, place, protection)));
+    });
+    const ended = new Promise((resolve) => transport.once('close', resolve)).then(async () => {
       clearTimeout(deadline);
-      this.strangers.delete(transport);
+      place.release();
+      await serving;
       this.running.delete(transport);
     });
-    this.running.set(transport, serving);
+    this.running.set(transport, ended);
   }
 
   verifyCookie(cookie: Uint8Array, request: Uint8Array, source: Endpoint): CookieVerdict {
     const verdict = this.catchingErrors(() => this.roster.verifyCookie(cookie, request, source)) ?? UNREADABLE;
     this.counters[verdict.ok ? 'cookiesAccepted' : COOKIE_COUNTERS[verdict.reason]]++;
+    if (verdict.ok) this.strangers.noteDeviceAt(source.address);
     return verdict;
   }
 
@@ -163,24 +172,12 @@ class Server implements ManagementServer {
     await Promise.all(this.running.values());
   }
 
-  /** When all places are taken the oldest goes, so that idle connections cannot keep devices out. */
-  private admit(transport: Duplex, address: string): boolean {
-    const source = familyOf(address) === 4 ? address : ipaddr.IPv6.parse(address).parts.slice(0, 4).join(':');
-    if ([...this.strangers.values()].filter((other) => other === source).length >= MAX_STRANGERS_A_SOURCE) {
-      this.counters.strangersTurnedAway++;
-      return false;
-    }
-    const [oldest] = this.strangers.keys();
-    if (oldest && this.strangers.size >= MAX_STRANGERS) {
-      this.counters.strangersTurnedAway++;
-      this.strangers.delete(oldest);
-      oldest.destroy();
-    }
-    this.strangers.set(transport, source);
-    return true;
-  }
-
-  private async serve(transport: Duplex, address: string, { aoKeys, tunnelled = false }: Protection): Promise<void> {
+  private async serve(
+    transport: Duplex,
+    address: string,
+    place: Place,
+    { aoKeys, tunnelled = false }: Protection,
+  ): Promise<void> {
     let socket: TLSSocket | undefined;
     try {
       socket = await acceptTls(transport, this.tls, protocolsFor(aoKeys));
@@ -188,12 +185,13 @@ class Server implements ManagementServer {
       const certificate = socket.getPeerX509Certificate();
       const peer = certificate && this.context.authority.identify(certificate);
       if (peer === undefined) {
-        await serveStranger(socket, address, this.context);
+        await serveStranger(socket, address, this.context, () => place.onAuthenticated());
       } else if (typeof peer === 'string') {
         refuse(socket, peer, this.context);
       } else {
+        place.onAuthenticated();
         await this.serveDevice(
-          transport,
+          place,
           new DeviceSession(socket, peer.device, peer.expires, { address, resetProof }, this.context),
         );
       }
@@ -206,11 +204,11 @@ class Server implements ManagementServer {
     }
   }
 
-  private async serveDevice(transport: Duplex, session: DeviceSession): Promise<void> {
+  private async serveDevice(place: Place, session: DeviceSession): Promise<void> {
     const { id } = session.device;
     try {
       await session.run(() => {
-        this.strangers.delete(transport);
+        place.release();
         this.sessions.get(id)?.supersede();
         this.sessions.set(id, session);
       });

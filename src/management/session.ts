@@ -30,7 +30,12 @@ export interface SessionContext {
 }
 
 /** Answers a connection with no certificate: it may look at an invitation, and redeem it. */
-export async function serveStranger(socket: TLSSocket, address: string, context: SessionContext): Promise<void> {
+export async function serveStranger(
+  socket: TLSSocket,
+  address: string,
+  context: SessionContext,
+  onInvited: () => void,
+): Promise<void> {
   const { authority } = context;
   for await (const request of messagesOf(socket)) {
     let answer: ConverterMessage | Refusal = 'unknown';
@@ -40,6 +45,7 @@ export async function serveStranger(socket: TLSSocket, address: string, context:
       answer = await authority.enrol(request, exportDeviceSecret(socket, request.id), context.addresses());
     }
     if (typeof answer === 'string') return refuse(socket, answer, context);
+    onInvited();
     if (answer.type === 'enrolled') {
       answer.sessionKey = context.sessionKey;
       context.count('enrolments');

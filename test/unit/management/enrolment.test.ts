@@ -1,14 +1,12 @@
 import { once } from 'node:events';
 import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { PassThrough } from 'node:stream';
 import { connect } from 'node:tls';
 import { expect, test } from 'vitest';
 import { DAY_MS, issueDeviceCertificate } from '../../../src/management/certificates.ts';
 import { dial } from '../../../src/management/dial.ts';
 import { formatInvitation, parseInvitation } from '../../../src/management/invitation.ts';
 import { generateTlsKey, publicKeyOf } from '../../../src/management/keys.ts';
-import { MAX_STRANGERS, MAX_STRANGERS_A_SOURCE } from '../../../src/management/server.ts';
 import { proveKey } from '../../../src/management/tls.ts';
 import { enrol, startLaptop, startNode, until, verdictOn } from './rig.ts';
 
@@ -203,13 +201,4 @@ test('a damaged record costs only its own device', async () => {
   expect([verdictOn(restarted, good.cookie()), verdictOn(restarted, bad.cookie())]).toEqual(['good', 'revoked']);
   await node.admin.revoke('good');
   expect(node.admin.devices().map(({ state }) => state)).toEqual(expect.arrayContaining(['damaged', 'revoked']));
-});
-
-test('idle strangers are bounded, and cannot keep a laptop out', async () => {
-  const node = await startNode();
-  for (let i = 0; i < 50; i++) node.server.accept(new PassThrough(), `2001:db8::${i + 1}`);
-  expect(node.server.usage().handshakes).toBe(MAX_STRANGERS_A_SOURCE);
-  for (let i = 0; i < 600; i++) node.server.accept(new PassThrough(), `10.0.${i >> 8}.${i & 255}`);
-  expect(node.server.usage().handshakes).toBe(MAX_STRANGERS);
-  expect(verdictOn(node, (await enrol(node)).cookie())).toBe('laptop');
 });

@@ -1,0 +1,131 @@
+// Admission to the management port: which unauthenticated connections are kept, and when each may start TLS.
+import { LRUCache } from 'lru-cache';
+import { addressBytes, familyOf } from '../packet/address.ts';
+import { TokenBucket } from '../stack/token-bucket.ts';
+
+export const MAX_STRANGERS = 512;
+/** For one IPv4 address or IPv6 /48. */
+export const MAX_STRANGERS_A_SOURCE = 32;
+/** Counts only handshakes that prove no right to be here, and holds for each of the two lanes. */
+export const HANDSHAKES_PER_SECOND = 20;
+const MAX_FAMILIAR_SOURCES = 32_768;
+
+/** One customer commonly has a whole /48 to choose addresses from. */
+function sourceOf(address: string): string {
+  return familyOf(address) === 4 ? address : addressBytes(address).subarray(0, 6).join(':');
+}
+
+/** Starts handshakes at a fixed rate, one source after another. */
+class Lane {
+  private readonly bucket = new TokenBucket();
+  private readonly waiting = new Map<string, Set<() => void>>();
+  private timer: NodeJS.Timeout | undefined;
+
+  add(source: string, start: () => void): void {
+    this.waiting.set(source, (this.waiting.get(source) ?? new Set<() => void>()).add(start));
+    this.serve();
+  }
+
+  delete(source: string, start: () => void): void {
+    const starts = this.waiting.get(source);
+    if (starts?.delete(start) && starts.size === 0) this.waiting.delete(source);
+  }
+
+  refund(): void {
+    this.bucket.refund();
+    this.serve();
+  }
+
+  private serve(): void {
+    // A source that is set again goes to the end of the map, where this loop meets it once more.
+    for (const [source, starts] of this.waiting) {
+      if (!this.bucket.take(performance.now(), HANDSHAKES_PER_SECOND)) return this.serveLater();
+      const [start] = starts;
+      starts.delete(start!);
+      this.waiting.delete(source);
+      if (starts.size > 0) this.waiting.set(source, starts);
+      start!();
+    }
+  }
+
+  private serveLater(): void {
+    if (this.timer) return;
+    this.timer = setTimeout(() => {
+      this.timer = undefined;
+      this.serve();
+    }, 1000 / HANDSHAKES_PER_SECOND).unref();
+  }
+}
+
+/** One connection's place in the queue. */
+export interface Place {
+  readonly held: boolean;
+  /** Calls back when the handshake may start, unless the place is released first. */
+  awaitTurn(start: () => void): void;
+  /** The peer has shown a certificate or an invitation, so its handshake does not count against the rate. */
+  onAuthenticated(): void;
+  /** May be called more than once. */
+  release(): void;
+}
+
+export class HandshakeQueue {
+  /** Where devices have been seen. Their handshakes do not wait behind those from anywhere else. */
+  private readonly familiar = new LRUCache<string, true>({ max: MAX_FAMILIAR_SOURCES });
+  private readonly lanes = { familiar: new Lane(), other: new Lane() };
+  /** How to evict each connection of a source, oldest first. */
+  private readonly bySource = new Map<string, Map<Place, () => void>>();
+  private count = 0;
+
+  get size(): number {
+    return this.count;
+  }
+
+  noteDeviceAt(address: string): void {
+    this.familiar.set(sourceOf(address), true);
+  }
+
+  /** Undefined if the source has too many places. `onEvicted` must close the connection. */
+  admit(address: string, onEvicted: () => void): Place | undefined {
+    const source = sourceOf(address);
+    if ((this.bySource.get(source)?.size ?? 0) >= MAX_STRANGERS_A_SOURCE) return undefined;
+    if (this.count >= MAX_STRANGERS) this.evictOne();
+    const places = this.bySource.get(source) ?? new Map<Place, () => void>();
+    const lane = this.familiar.has(source) ? this.lanes.familiar : this.lanes.other;
+    let start = (): void => {};
+    const place: Place = {
+      get held() {
+        return places.has(place);
+      },
+      awaitTurn: (onTurn) => {
+        if (places.has(place)) lane.add(source, (start = onTurn));
+      },
+      onAuthenticated: () => {
+        this.noteDeviceAt(address);
+        lane.refund();
+      },
+      release: () => {
+        if (!places.delete(place)) return;
+        this.count--;
+        lane.delete(source, start);
+        if (places.size === 0) this.bySource.delete(source);
+      },
+    };
+    this.bySource.set(source, places.set(place, onEvicted));
+    this.count++;
+    return place;
+  }
+
+  /** The oldest connection of the source with the most goes, and a familiar source's only if there is no other. */
+  private evictOne(): void {
+    let chosen: Map<Place, () => void> | undefined;
+    let highest = 0;
+    for (const [source, places] of this.bySource) {
+      const rank = places.size + (this.familiar.has(source) ? 0 : MAX_STRANGERS_A_SOURCE);
+      if (rank > highest) [chosen, highest] = [places, rank];
+    }
+    const [oldest] = chosen!;
+    const [place, onEvicted] = oldest!;
+    place.release();
+    onEvicted();
+  }
+}
