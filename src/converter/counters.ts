@@ -16,6 +16,7 @@ export const RELAY_COUNTERS = {
   limitedConnectionsPerClient: 'Requests refused by limits.connectionsPerClient.',
   limitedPending: 'Requests refused by limits.pending.',
   limitedConnections: 'Requests refused by limits.connections.',
+  limitedCallers: 'Connections to mapped ports that were refused by the limits on remote hosts.',
   errorUnsupportedVersion: 'Requests in a version of Convert other than 1.',
   errorMalformedMessage: 'Requests that were malformed.',
   errorUnsupportedMessage: 'Requests with a TLV that this converter does not take.',

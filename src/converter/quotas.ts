@@ -1,6 +1,7 @@
 // How much one client, and all together, may ask of the converter (RFC 8803 section 9.3).
 import { LRUCache } from 'lru-cache';
 import type { Limits } from '../config/converter-limits.ts';
+import { TokenBucket } from '../stack/token-bucket.ts';
 import type { Client } from './dialer.ts';
 
 const ERRORS_PER_SECOND_PER_CLIENT = 100;
@@ -8,27 +9,21 @@ const ERRORS_PER_SECOND_PER_CLIENT = 100;
 const UNPROVEN_ERRORS_PER_SECOND = 200;
 /** Forgetting the longest-idle client only refills its bucket. */
 const MAX_TRACKED_CLIENTS = 16_384;
-
-/** A token bucket that holds one second's worth. */
-class Bucket {
-  private spent = 0;
-  private at = -Infinity;
-
-  take(now: number, perSecond: number): boolean {
-    this.spent = Math.max(0, this.spent - ((now - this.at) * perSecond) / 1000);
-    this.at = now;
-    if (this.spent + 1 > perSecond) return false;
-    this.spent++;
-    return true;
-  }
-}
+/**
+ * Anyone may call a mapped port, so callers have limits of their own: this share of the clients'. An agent fetches each
+ * with a request and a connection of its own, which leaves it the rest.
+ */
+const CALLERS_SHARE = 1 / 4;
+/** Whatever the limits, callers leave an agent more than half of its source ports and most of its processor. */
+const MAX_CALLERS_PER_CLIENT = 2048;
+const MAX_CALLS_PER_SECOND_PER_CLIENT = 250;
 
 export class RateLimiter {
-  private readonly buckets = new LRUCache<string, Bucket>({ max: MAX_TRACKED_CLIENTS });
+  private readonly buckets = new LRUCache<string, TokenBucket>({ max: MAX_TRACKED_CLIENTS });
 
   take(key: string, now: number, perSecond: number): boolean {
     let bucket = this.buckets.get(key);
-    if (!bucket) this.buckets.set(key, (bucket = new Bucket()));
+    if (!bucket) this.buckets.set(key, (bucket = new TokenBucket()));
     return bucket.take(now, perSecond);
   }
 }
@@ -36,12 +31,8 @@ export class RateLimiter {
 /** One connection's share of the limits. Both methods may be called more than once. */
 export class Lease {
   private state: 'pending' | 'settled' | 'released' = 'pending';
-  private readonly own: Usage;
-  private readonly total: Usage;
 
-  constructor(own: Usage, total: Usage) {
-    this.own = own;
-    this.total = total;
+  constructor(private readonly usages: readonly Usage[]) {
     this.add('connections', 1);
     this.add('pending', 1);
   }
@@ -58,12 +49,11 @@ export class Lease {
     if (this.state === 'released') return;
     this.state = 'released';
     this.add('connections', -1);
-    if (this.own.connections === 0) this.own.onUnused?.();
+    for (const usage of this.usages) if (usage.connections === 0) usage.onUnused?.();
   }
 
   private add(what: 'connections' | 'pending', count: number): void {
-    this.own[what] += count;
-    this.total[what] += count;
+    for (const usage of this.usages) usage[what] += count;
   }
 }
 
@@ -79,10 +69,13 @@ export class Quotas {
   limits: Limits;
   readonly total: Usage = { connections: 0, pending: 0 };
   private readonly byClient = new Map<string, Usage>();
+  private readonly callers: Usage = { connections: 0, pending: 0 };
+  private readonly callersByClient = new Map<string, Usage>();
+  private readonly calls = new RateLimiter();
   private readonly requests = new RateLimiter();
   private readonly errors = new RateLimiter();
   /** Apart, so that a flood from strangers does not silence the errors of listed clients. */
-  private readonly unprovenErrors = { listed: new Bucket(), stranger: new Bucket() };
+  private readonly unprovenErrors = { listed: new TokenBucket(), stranger: new TokenBucket() };
   private readonly now: () => number;
 
   constructor(limits: Limits, now: () => number) {
@@ -109,13 +102,34 @@ export class Quotas {
   acquire(client: Client, proven: boolean): Lease | keyof Limits {
     const { limits, total } = this;
     const { key } = client;
-    const own = this.byClient.get(key) ?? { connections: 0, pending: 0, onUnused: () => this.byClient.delete(key) };
+    const own = usageIn(this.byClient, key);
     if (own.pending >= limits.pendingPerClient) return 'pendingPerClient';
     if (own.connections >= limits.connectionsPerClient) return 'connectionsPerClient';
-    if (!proven && total.pending >= limits.pending) return 'pending';
+    if (!proven && total.pending - this.callers.pending >= limits.pending) return 'pending';
     if (total.connections >= limits.connections) return 'connections';
 
     this.byClient.set(key, own);
-    return new Lease(own, total);
+    return new Lease([own, total]);
   }
+
+  /** The same for a remote host that calls a port which this client has mapped. */
+  acquireForCaller({ key }: Client): Lease | undefined {
+    const { limits, total, callers } = this;
+    const share = (limit: number, most = Infinity): number => Math.min(most, Math.ceil(limit * CALLERS_SHARE));
+    const own = usageIn(this.callersByClient, key);
+    const allowed =
+      own.pending < share(limits.pendingPerClient) &&
+      own.connections < share(limits.connectionsPerClient, MAX_CALLERS_PER_CLIENT) &&
+      callers.connections < share(limits.connections) &&
+      total.connections < limits.connections &&
+      this.calls.take(key, this.now(), share(limits.requestsPerSecondPerClient, MAX_CALLS_PER_SECOND_PER_CLIENT));
+    if (!allowed) return undefined;
+
+    this.callersByClient.set(key, own);
+    return new Lease([own, callers, total]);
+  }
+}
+
+function usageIn(table: Map<string, Usage>, key: string): Usage {
+  return table.get(key) ?? { connections: 0, pending: 0, onUnused: () => table.delete(key) };
 }

@@ -196,7 +196,10 @@ export class Relay {
   /** Runs one session, holding its SYN's answer until the other side has given its own (section 4.2). */
   start(session: Session, plan: SessionPlan): void {
     const { stream } = session;
-    const lease = this.quotas.acquire(session.client, plan.proven);
+    const lease =
+      session.direction === 'incoming'
+        ? (this.quotas.acquireForCaller(session.client) ?? 'callers')
+        : this.quotas.acquire(session.client, plan.proven);
     if (typeof lease === 'string') {
       this.counters[`limited${capitalize(lease)}`]++;
       return plan.onLimited(RESOURCE_EXCEEDED);

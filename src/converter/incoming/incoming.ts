@@ -12,7 +12,7 @@ import { Channels } from './channel.ts';
 import { directHolder } from './direct.ts';
 import { type Holder, type Mapping, Mappings, type MappingsOptions } from './mappings.ts';
 
-/** So that remote hosts cannot use up the connections that a client has for itself. */
+/** So that the callers of one port leave room for those of a client's others. */
 export const MAX_CONNECTIONS_PER_MAPPING = 1_024;
 /** Past this a remote host must complete a handshake first, so that a SYN flood never reaches the client. */
 const UNPROVEN_SYNS_PER_SECOND = 10;

@@ -8,10 +8,20 @@ import { RESERVATION_MS } from '../../../src/converter/incoming/mappings.ts';
 import type { Stream } from '../../../src/mptcp/stream.ts';
 import type { Endpoint } from '../../../src/packet/address.ts';
 import { Traffic } from '../network/index.ts';
-import { type Bench, type BenchOptions, CONVERTER, deviceClient, DEVICES, onBench, SLOW_LINKS } from './bench.ts';
+import {
+  type Bench,
+  type BenchOptions,
+  CONVERTER,
+  deviceClient,
+  DEVICES,
+  onBench,
+  SERVER,
+  SLOW_LINKS,
+} from './bench.ts';
 
 const at = (port: number): Endpoint => ({ address: CONVERTER.address, port });
 const CLOSED_PORT = 23;
+const HANGING_PORT = 24;
 
 function withIncoming(
   options: BenchOptions & { hairpin?: boolean },
@@ -51,6 +61,7 @@ function expose(bench: Bench, ports: ExposedPort[]) {
     },
     serve: (port, remote, done) => {
       state.asked++;
+      if (port === HANGING_PORT) return;
       done(port === CLOSED_PORT ? undefined : (stream) => stream && state.callers.push({ remote, stream }));
     },
     onChange: (mappings) => (state.mappings = mappings),
@@ -243,4 +254,32 @@ describe('plain PCP', () => {
       expect(map(incoming, '198.18.3.2', { nonce: new Uint8Array(12).fill(2) }).result).toBe(8);
     });
   });
+});
+
+describe('remote hosts', () => {
+  it("that wait on a mapped port leave its holder's own requests alone", () => {
+    withIncoming({ limits: { pendingPerClient: 40, pending: 10 } }, (bench) => {
+      bench.serve();
+      expose(bench, [{ port: HANGING_PORT }]);
+      const callers = Array.from({ length: 60 }, () => call(bench, 60_000));
+      bench.network.run(500);
+      expect(bench.ask({ destination: SERVER }).outcome.kind).toBe('connected');
+      expect(callers.filter(({ failure }) => !failure)).toHaveLength(10);
+      expect(bench.relay.counters.limitedCallers).toBe(50);
+    });
+  });
+
+  it.each([{ connectionsPerClient: 40 }, { connections: 40 }, { requestsPerSecondPerClient: 40 }])(
+    'get a quarter of %o',
+    (limits) => {
+      withIncoming({ limits }, (bench) => {
+        bench.serve();
+        const laptop = expose(bench, [{ port: 22 }]);
+        for (let count = 0; count < 60; count++) call(bench, 60_000);
+        bench.network.run(200);
+        expect(laptop.callers).toHaveLength(10);
+        expect(bench.ask({ destination: SERVER }).outcome.kind).toBe('connected');
+      });
+    },
+  );
 });
