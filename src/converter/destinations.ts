@@ -1,5 +1,6 @@
 // Where clients may connect to. The ban keeps them out of the converter's own host and private networks.
 import { addressBytes, type Endpoint, readAddress } from '../packet/address.ts';
+import { extract } from '../packet/nat64.ts';
 import { Networks } from './networks.ts';
 
 export type DestinationPolicy = (destination: Endpoint) => boolean;
@@ -57,19 +58,16 @@ export function destinationPolicy(
 
   const permits = (address: string): boolean => {
     if (denied.has(address) || isOwn(address)) return false;
-    const inner = embeddedAddress(addressBytes(address), nat64);
+    const inner = embeddedAddress(address, nat64);
     return inner ? permits(inner) : allowed.has(address) || !SPECIAL.has(address);
   };
   return ({ address, port }) => !settings.denyPorts.includes(port) && permits(address);
 }
 
 /** The IPv4 address at which a packet for this IPv6 one would end up. */
-function embeddedAddress(address: Uint8Array, nat64: Networks): string | undefined {
-  if (SIX_TO_FOUR.prefixLength(address) !== undefined) return readAddress(address, 2, 4);
-  const bits = nat64.prefixLength(address);
-  if (bits === undefined) return undefined;
-  if (bits === 96) return readAddress(address, 12, 4);
-  // RFC 6052 section 2.2: after a shorter prefix, the address steps over byte 8.
-  const withoutGap = address.filter((_, index) => index !== 8);
-  return readAddress(withoutGap, bits / 8, 4);
+function embeddedAddress(address: string, nat64: Networks): string | undefined {
+  const bytes = addressBytes(address);
+  if (SIX_TO_FOUR.prefixLength(bytes) !== undefined) return readAddress(bytes, 2, 4);
+  const bits = nat64.prefixLength(bytes);
+  return bits === undefined ? undefined : extract(bytes.subarray(0, bits / 8), address);
 }

@@ -6,7 +6,7 @@ import { type Family, familyOf } from '../../packet/address.ts';
 import type { Path } from '../../tcp/link.ts';
 import { type Context, count } from '../context.ts';
 import { byPreference, chooseRoles } from './link-policy.ts';
-import { extract, findPrefix, IPV4_ONLY_NAME } from './nat64.ts';
+import { extract, findPrefix, IPV4_ONLY_NAME } from '../../packet/nat64.ts';
 import { Transports } from './transports.ts';
 import { Uplink } from './uplink.ts';
 

@@ -7,7 +7,7 @@ import { type Family, familyOf } from '../../packet/address.ts';
 import type { Path } from '../../tcp/link.ts';
 import type { TunLink } from '../../transport/tun.ts';
 import type { TunnelPath } from '../../transport/udp/api.ts';
-import { type Nat64Prefix, synthesize } from './nat64.ts';
+import { type Nat64Prefix, synthesize } from '../../packet/nat64.ts';
 
 interface Meter {
   read(): readonly [bytesIn: number, bytesOut: number];

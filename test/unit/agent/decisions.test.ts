@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { orderServices } from '../../../src/agent/converters/converter-pool.ts';
 import { interleave } from '../../../src/agent/dial/dialer.ts';
-import { extract, findPrefix, synthesize } from '../../../src/agent/links/nat64.ts';
+import { extract, findPrefix, synthesize } from '../../../src/packet/nat64.ts';
 import { loginPage } from '../../../src/agent/dial/portal.ts';
 import { isPublic, Rules } from '../../../src/agent/dial/rules.ts';
 import { monthStart, usageStore } from '../../../src/agent/links/usage.ts';

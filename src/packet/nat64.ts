@@ -1,5 +1,5 @@
-// Reaching IPv4 peers from an IPv6-only link: the prefix is discovered after RFC 7050, and used after RFC 6052.
-import { addressBytes, readAddress } from '../../packet/address.ts';
+// IPv4 addresses inside IPv6 ones: a NAT64's prefix is discovered after RFC 7050, and used after RFC 6052.
+import { addressBytes, readAddress } from './address.ts';
 
 /** Has only IPv4 addresses, so any IPv6 answer for it was made up by the network's DNS64. */
 export const IPV4_ONLY_NAME = 'ipv4only.arpa';
@@ -28,7 +28,7 @@ export function synthesize(prefix: Nat64Prefix, ipv4: string): string {
   return readAddress(bytes, 0, 6);
 }
 
-/** The IPv4 address inside one that DNS64 made up. It means nothing to other links, or to a converter. */
+/** The IPv4 address inside one that has this prefix. */
 export function extract(prefix: Nat64Prefix, address: string): string | undefined {
   const bytes = addressBytes(address);
   if (bytes.length !== 16 || prefix.some((byte, index) => bytes[index] !== byte)) return undefined;
