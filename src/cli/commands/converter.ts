@@ -41,10 +41,12 @@ It needs Linux, and root or CAP_NET_ADMIN. SIGHUP reloads the settings; SIGTERM 
 }
 
 async function serve(file: string | undefined): Promise<void> {
-  const { runConverter } = await import('../../converter/run.ts');
   const paths = resolvePaths();
+  file ??= defaultConfigFile(paths, 'converter');
+  if (process.platform === 'linux') (await import('../../converter/privilege.ts')).shedPrivilege(file, paths);
+  const { runConverter } = await import('../../converter/run.ts');
   const stop = (): void => void process.emit('SIGTERM');
-  const converter = await runConverter(file ?? defaultConfigFile(paths, 'converter'), paths, stop);
+  const converter = await runConverter(file, paths, stop);
   // A failed reload has been logged, and there is nobody else to tell.
   process.on('SIGHUP', () => void converter.reload().catch(() => {}));
   const stopped = untilStopped(() => converter.close());
