@@ -6,7 +6,7 @@ import { dialConverter } from '../converters/convert-dial.ts';
 import type { ConverterPool } from '../converters/converter-pool.ts';
 import type { Links } from '../links/links.ts';
 import type { Uplink } from '../links/uplink.ts';
-import { mayGoDirect, requiresEncryption } from '../privacy.ts';
+import { mayGoDirect, requiresConverter } from '../privacy.ts';
 import { race, unlessAborted } from '../race.ts';
 import { BypassCache } from './bypass.ts';
 import type { Direct } from './direct.ts';
@@ -37,7 +37,7 @@ export class BondedDialer {
   private dialBypassing(remote: Endpoint, signal: AbortSignal): Promise<Outbound> | undefined {
     const { links, converters, direct, bypass } = this;
     const version = this.context.settings().bypass ? bypass.versionOf(remote) : undefined;
-    if (version === undefined || !converters.active || requiresEncryption(this.context)) return undefined;
+    if (version === undefined || !converters.active || requiresConverter(this.context)) return undefined;
     const healthy = (): Uplink[] => links.usable.filter((link) => link.healthy);
     const isNative = (link: Uplink): boolean =>
       link.pathTo(remote.address, link.native) !== undefined &&

@@ -7,7 +7,7 @@ import type { Context } from '../context.ts';
 import type { NameServers } from '../dns/name-servers.ts';
 import type { Links } from '../links/links.ts';
 import type { Uplink } from '../links/uplink.ts';
-import { mayGoDirect, requiresEncryption } from '../privacy.ts';
+import { datagramsMayGoDirect, requiresEncryption } from '../privacy.ts';
 import { isLinkScoped, isPublic, Rules } from './rules.ts';
 
 const NEAR_NAME = /(?:^|\.)(?:localhost|local)$/;
@@ -42,9 +42,9 @@ export class Router {
     private readonly nameServers: NameServers,
   ) {}
 
-  /** Whether a `bonded` flow that no converter takes may go straight to its server. */
+  /** Whether a `bonded` flow of datagrams that no converter takes may go straight to its server. */
   get mayGoDirect(): boolean {
-    return mayGoDirect(this.context);
+    return datagramsMayGoDirect(this.context);
   }
 
   /** Set while new flows go as they would without Plait. */

@@ -105,7 +105,9 @@ export class Connections {
     let subflows: SubflowStatus[] = [];
     if ('stream' in carrier) subflows = carrier.stream.subflows().map((stats) => this.describeSubflow(stats, protocol));
     else if (carrier.link) subflows = [describeSocket(carrier.socket, carrier.link.name)];
-    const extensions = 'stream' in carrier ? carrier.stream.extensions : [];
+    // Agreed or not, `trustedPaths` does nothing until both ends have vouched for a subflow.
+    const agreed = 'stream' in carrier ? carrier.stream.extensions : [];
+    const extensions = agreed.filter((name) => name !== 'trustedPaths' || subflows.some(({ trusted }) => trusted));
     return { id, destination, route, reason, source, protocol, openedAt, bytesIn, bytesOut, extensions, subflows };
   }
 

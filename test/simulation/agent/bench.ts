@@ -8,6 +8,7 @@ import type { UsageStore } from '../../../src/agent/links/usage.ts';
 import { type Settings, type SettingsInput, settingsSchema } from '../../../src/config/settings.ts';
 import { OPEN_ACCESS } from '../../../src/converter/access.ts';
 import { ANY_DESTINATION } from '../../../src/converter/destinations.ts';
+import { extensionsNegotiator } from '../../../src/converter/extensions.ts';
 import { Relay } from '../../../src/converter/relay.ts';
 import { stackDialer } from '../../../src/converter/stack-dialer.ts';
 import type { HostInterface, HostNetwork, HostRoute, TcpOptions } from '../../../src/host/host.ts';
@@ -36,6 +37,8 @@ export interface BenchOptions {
   readonly settings?: SettingsInput;
   /** Default true. Without it there is neither capture nor a native path. */
   readonly root?: boolean;
+  /** The converter's. Left out, it knows of none. */
+  readonly extensions?: SettingsInput['extensions'];
   /** What earlier runs saved. */
   readonly disk?: { usage?: ReturnType<UsageStore['readOrSetAside']> };
   /** Runs before the agent starts. */
@@ -144,7 +147,7 @@ export class Bench {
     this.wifi = new Access(topology.wifi, 20, { kind: 'wifi', metric: 600, metered: false });
     this.cell = new Access(topology.cell, 50, { kind: 'cellular', metric: 700, metered: true });
     this.snapshot = { interfaces: [this.wifi.device, this.cell.device] };
-    this.relay = startRelay(this.converter, this.converterLink);
+    this.relay = startRelay(this.converter, this.converterLink, options);
     this.serve();
     this.application = network.addHost('application');
     const instant = { delayMs: 0 };
@@ -430,9 +433,16 @@ export class Bench {
   }
 }
 
-function startRelay({ stack }: Host, link: SimulatedLink): Relay {
+function startRelay({ stack }: Host, link: SimulatedLink, { extensions }: BenchOptions): Relay {
   const dial = stackDialer(stack, ({ destination }) => link.path(familyOf(destination.address)));
-  const relay = new Relay({ stack, dial, access: OPEN_ACCESS, destinations: ANY_DESTINATION });
+  const policy = settingsSchema.parse({ extensions });
+  const negotiators = extensions && [
+    extensionsNegotiator(
+      () => policy,
+      () => undefined,
+    ),
+  ];
+  const relay = new Relay({ stack, dial, negotiators, access: OPEN_ACCESS, destinations: ANY_DESTINATION });
   for (const address of link.addresses) relay.listen({ address, port: CONVERTER.port });
   return relay;
 }
