@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { PORTS, SERVER, withBench } from './bench.ts';
+import { CONVERTER, PORTS, SERVER, withBench } from './bench.ts';
 
 const REQUIRED = { extensions: { controlStream: 'required' } } as const;
 
@@ -9,15 +9,18 @@ test('a required extension that the converter lacks refuses the connection, whic
       kind: 'blocked',
       message: expect.stringContaining('controlStream'),
     });
-    expect(bench.status().counters.dialsWithoutConverter).toBe(0);
+    expect(bench.peers.filter((peer) => peer !== CONVERTER.address)).toEqual([]);
   }));
 
-test('a required extension rules out bypass, and going direct when the converter is away', () =>
+test('a required extension rules out bypass, and going direct when the converter is cut off or refuses', () =>
   withBench({ settings: REQUIRED, extensions: {} }, async (bench) => {
     await bench.dial(SERVER, PORTS.multipath);
     expect((await bench.dial(SERVER, PORTS.multipath)).route).toBe('converter');
     bench.converterLink.reshape({ cut: true });
+    await expect(bench.dial(SERVER, PORTS.multipath)).rejects.toMatchObject({ kind: 'hostUnreachable' });
+    bench.relay.drain(() => {});
     await expect(bench.dial(SERVER, PORTS.multipath)).rejects.toMatchObject({ kind: 'blocked' });
+    expect(new Set(bench.peers)).toEqual(new Set([CONVERTER.address]));
   }));
 
 test.each([
