@@ -35,12 +35,17 @@ electronFuses:
   runAsNode: false
   enableNodeOptionsEnvironmentVariable: false
   enableNodeCliInspectArguments: false
-  enableCookieEncryption: true
+  # The window has no cookies, and on macOS this would ask for the Keychain after each update of an unsigned app.
+  enableCookieEncryption: false
   enableEmbeddedAsarIntegrityValidation: true
   onlyLoadAppFromAsar: true
   grantFileProtocolExtraPrivileges: false
   # Flipping a fuse breaks the signature, without which Apple silicon will not run the app.
   resetAdHocDarwinSignature: true
+
+# The default AppImage runtime needs libfuse2, and its desktop entry passes --no-sandbox. This one is static.
+toolsets:
+  appimage: 1.0.3
 
 linux:
   target: [deb, AppImage]
@@ -73,3 +78,4 @@ win:
 nsis:
   oneClick: true
   perMachine: false
+  include: packaging/desktop/installer.nsh

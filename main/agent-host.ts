@@ -60,6 +60,16 @@ export class AgentHost {
     await this.thread.ended;
   }
 
+  /** For when this thread will never run again. */
+  stopBlocking(): void {
+    this.wanted = false;
+    clearTimeout(this.restart);
+    if (!this.thread) return;
+    const stopped = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
+    this.thread.worker.postMessage(stopped);
+    Atomics.wait(stopped, 0, 0, STOP_TIMEOUT_MS);
+  }
+
   private limitStopping(): void {
     const { worker, ended } = this.thread!;
     const limit = setTimeout(() => void worker.terminate(), STOP_TIMEOUT_MS);

@@ -9,6 +9,7 @@ import type { Status } from '../src/control/status.ts';
 import { messageOf } from '../src/host/text.ts';
 import { AgentHost } from './agent-host.ts';
 import { Alerts, type Alert } from './alerts.ts';
+import { AppNap } from './app-nap.ts';
 import { setUpHelper } from './helper-setup.ts';
 import { setStartAtLogin, startsAtLogin } from './login.ts';
 import type { TrayAction } from './tray-menu.ts';
@@ -18,11 +19,19 @@ import { Dashboard } from './window.ts';
 /** How often the tray asks for the status, with connections open and with none. */
 const POLL_MS = { busy: 2000, idle: 5000 };
 
+const WARNINGS = {
+  sandbox: "The window runs without Chromium's sandbox",
+  notifications: 'The system refuses notifications: see Activity',
+};
+
 export class Desktop {
   readonly agent: AgentHost;
   readonly dashboard: Dashboard;
   private readonly tray = new TrayView((action) => this.act(action));
   private readonly alerts = new Alerts();
+  private readonly appNap = new AppNap();
+  /** What is wrong with the app itself, for the tray's menu. */
+  private readonly warnings = new Set<string>();
   private seen = { run: 0, event: 0 };
   private poll?: NodeJS.Timeout;
   private invitation?: string;
@@ -42,6 +51,8 @@ export class Desktop {
     // An agent that is away has nothing to put to sleep.
     powerMonitor.on('suspend', () => void this.agent.call('power', { event: 'suspend' }).catch(() => {}));
     powerMonitor.on('resume', () => void this.agent.call('power', { event: 'resume' }).catch(() => {}));
+    // An AppImage's launcher adds this where the system denies user namespaces.
+    if (app.commandLine.hasSwitch('no-sandbox')) this.warnings.add(WARNINGS.sandbox);
     this.agent.start();
   }
 
@@ -108,7 +119,8 @@ export class Desktop {
 
   private refresh(): void {
     const show = (status: Status | undefined): void => {
-      this.tray.show(status);
+      this.tray.show(status, [...this.warnings]);
+      this.appNap.follow(status);
       clearTimeout(this.poll);
       this.poll = setTimeout(() => this.refresh(), status?.connectionCount ? POLL_MS.busy : POLL_MS.idle).unref();
       if (status) this.tellNews(status).catch(() => {});
@@ -130,6 +142,10 @@ export class Desktop {
     const body = process.platform === 'linux' ? alert.body.replaceAll('<', '‹') : alert.body;
     this.notification?.close();
     this.notification = new Notification({ title: alert.title, body, silent: true });
-    this.notification.on('click', () => this.dashboard.open()).show();
+    this.notification.on('click', () => this.dashboard.open());
+    // macOS refuses those of an unsigned app.
+    this.notification.on('failed', () => this.warnings.add(WARNINGS.notifications));
+    this.notification.on('show', () => this.warnings.delete(WARNINGS.notifications));
+    this.notification.show();
   }
 }

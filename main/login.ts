@@ -32,12 +32,25 @@ export function startsAtLogin(): boolean {
 
 export function setStartAtLogin(enabled: boolean): void {
   const { path, args } = loginCommand();
-  if (process.platform !== 'linux') return app.setLoginItemSettings({ openAtLogin: enabled, path, args });
+  if (process.platform !== 'linux') {
+    app.setLoginItemSettings({ openAtLogin: enabled, path, args });
+    // Electron reports no failure.
+    if (startsAtLogin() !== enabled) throw new Error(refusal());
+    return;
+  }
   const file = autostartFile();
   if (!enabled) return rmSync(file, { force: true });
   mkdirSync(dirname(file), { recursive: true });
   const command = [path, ...args].map(quoted).join(' ');
   writeFileAtomic.sync(file, `[Desktop Entry]\nType=Application\nName=Plait\nIcon=plait-desktop\nExec=${command}\n`);
+}
+
+function refusal(): string {
+  if (process.platform !== 'darwin') return 'Windows did not take the setting. A group policy may lock it.';
+  if (app.getLoginItemSettings().status === 'requires-approval') {
+    return 'Allow Plait in System Settings, under General, Login Items.';
+  }
+  return 'macOS did not take the setting, as happens with an unsigned app. Use System Settings, General, Login Items.';
 }
 
 export function wasStartedAtLogin(): boolean {

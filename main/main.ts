@@ -1,4 +1,4 @@
-// The desktop app's entry: one instance, its arguments and links, and an orderly end.
+// The desktop app's entry: one instance, with its arguments and links.
 import { mkdirSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -7,6 +7,7 @@ import { app, Menu } from 'electron';
 import type { LaunchOptions } from '../src/app/launch.ts';
 import { resolvePaths } from '../src/host/paths.ts';
 import { Desktop } from './desktop.ts';
+import { restoreSystemProxy, stopAgentAtExit } from './ending.ts';
 import { launchCommand, wasStartedAtLogin } from './login.ts';
 import { registerPageScheme } from './window.ts';
 
@@ -35,11 +36,7 @@ function start(): Desktop {
 
   const desktop = new Desktop(ROOT, launchOptions());
   app.on('activate', () => desktop.dashboard.open());
-  // The agent gives back its devices and the system's proxy setting before the process ends.
-  app.on('before-quit', (event) => {
-    event.preventDefault();
-    void desktop.agent.stop().finally(() => app.exit());
-  });
+  stopAgentAtExit(desktop.agent);
   const invitation = invitationIn(process.argv);
   if (invitation) desktop.invite(invitation);
   else if (wasStartedAtLogin()) void desktop.dashboard.stayReachable();
@@ -52,7 +49,12 @@ const userData = join(resolvePaths().state, 'desktop');
 mkdirSync(userData, { recursive: true, mode: 0o700 });
 app.setPath('userData', userData);
 
-if (app.requestSingleInstanceLock()) {
+if (process.argv.includes('--restore-proxy') && !invitationIn(process.argv)) {
+  restoreSystemProxy().then(
+    () => app.exit(),
+    () => app.exit(1),
+  );
+} else if (app.requestSingleInstanceLock()) {
   registerPageScheme();
   // Not awaited: Electron becomes ready only once this module has run to its end.
   const started = app.whenReady().then(start);

@@ -49,7 +49,7 @@ export function trayTitle(status: Status | undefined): string {
   return status.trial ? `${headline(status)} (emulated)` : headline(status);
 }
 
-export function trayMenu(status: Status | undefined, rate: Rate): TrayItem[] {
+export function trayMenu(status: Status | undefined, rate: Rate, warnings: readonly string[] = []): TrayItem[] {
   const title = { label: asLabel(trayTitle(status)) };
   if (!status) return [title, SEPARATOR, ...ALWAYS];
   const { links, paused } = status;
@@ -87,6 +87,7 @@ export function trayMenu(status: Status | undefined, rate: Rate): TrayItem[] {
       : { label: paused ? 'Resume' : 'Pause', action: { do: 'pause', paused: !paused } },
     { label: 'Copy proxy address', action: { do: 'copy', text: status.proxy.address } },
     SEPARATOR,
+    ...warnings.map((label) => ({ label })),
     ...ALWAYS,
   ];
 }

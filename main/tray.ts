@@ -42,12 +42,12 @@ export class TrayView {
     this.show(undefined);
   }
 
-  show(status: Status | undefined): void {
+  show(status: Status | undefined, warnings: readonly string[] = []): void {
     const [state, ink] = [status?.state ?? 'offline', currentInk()];
     if (this.icon !== `${state} ${ink}`) this.tray.setImage(imageOf(state, ink));
     this.icon = `${state} ${ink}`;
 
-    const items = trayMenu(status, status ? totalRate(linkRates(this.previous, status)) : NO_RATE);
+    const items = trayMenu(status, status ? totalRate(linkRates(this.previous, status)) : NO_RATE, warnings);
     this.previous = status;
     const controls = JSON.stringify([items[0], ...items.filter(({ type, action }) => type ?? action)]);
     const next = { controls, whole: JSON.stringify(items), time: performance.now() };

@@ -58,6 +58,7 @@ export class Dashboard {
     this.window?.webContents.send('invitation');
   }
 
+  /** It is shown at once, since on Wayland a hidden window may never become ready (electron/electron#48859). */
   private create(minimized: boolean): void {
     const window = new BrowserWindow({
       title: 'Plait',
@@ -65,7 +66,6 @@ export class Dashboard {
       height: 760,
       minWidth: 380,
       minHeight: 520,
-      show: false,
       autoHideMenuBar: true,
       backgroundColor: nativeTheme.shouldUseDarkColors ? '#0f1118' : '#f5f6f9',
       icon: join(this.root, 'packaging', 'desktop', 'icon.png'),
@@ -81,10 +81,7 @@ export class Dashboard {
     window.webContents.on('will-navigate', (event) => event.preventDefault());
     window.webContents.setWindowOpenHandler(() => ({ action: 'deny' }));
     window.webContents.on('render-process-gone', () => window.destroy());
-    window.once('ready-to-show', () => {
-      window.show();
-      if (minimized) window.minimize();
-    });
+    if (minimized) window.minimize();
     window.on('close', (event) => {
       event.preventDefault();
       void this.putAway(window);

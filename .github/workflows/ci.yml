@@ -76,10 +76,21 @@ jobs:
       - name: Launch the real app
         if: runner.os != 'Linux'
         run: npx vitest run test/ui/real-app.test.ts
-      - name: Build the installers, unsigned
-        run: npm run package
+      - name: Build the installers, signed if this is a push and the secrets are there
+        shell: bash
+        run: |
+          # A missing secret comes as an empty variable, which electron-builder would take for a file's name.
+          if [[ -z $CSC_LINK || $GITHUB_EVENT_NAME != push ]]; then
+            unset CSC_LINK CSC_KEY_PASSWORD APPLE_ID APPLE_APP_SPECIFIC_PASSWORD APPLE_TEAM_ID
+            export CSC_IDENTITY_AUTO_DISCOVERY=false
+          fi
+          npm run package
         env:
-          CSC_IDENTITY_AUTO_DISCOVERY: 'false'
+          CSC_LINK: ${{ secrets[format('{0}_CERTIFICATE', runner.os)] }}
+          CSC_KEY_PASSWORD: ${{ secrets[format('{0}_CERTIFICATE_PASSWORD', runner.os)] }}
+          APPLE_ID: ${{ secrets.APPLE_ID }}
+          APPLE_APP_SPECIFIC_PASSWORD: ${{ secrets.APPLE_APP_SPECIFIC_PASSWORD }}
+          APPLE_TEAM_ID: ${{ secrets.APPLE_TEAM_ID }}
       - uses: actions/upload-artifact@v4
         with:
           name: installers-${{ runner.os }}

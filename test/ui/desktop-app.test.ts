@@ -54,7 +54,7 @@ beforeAll(async () => {
   process.argv = [process.execPath, '.', '--trial'];
   process.on('worker', (worker) => workers.push(worker));
   await import(resolve('dist/desktop/main.js'));
-  await vi.waitUntil(() => window()?.state === 'shown', WAIT_LIMIT);
+  await vi.waitUntil(() => window()?.state === 'shown' && window().url, WAIT_LIMIT);
 
   // A sandboxed preload script can require nothing else.
   const require = (name: string) => (name === 'electron' ? electron : undefined);
@@ -96,6 +96,14 @@ test('the tray picks the mode, pauses and copies the address', async () => {
   await choose('Resume');
   await choose('Copy proxy address');
   await expect.poll(() => world.clipboard, WAIT_LIMIT).toBe((await agent('status')).proxy.address);
+});
+
+test('notifications that the system refuses are reported in the menu', async () => {
+  world.refusesNotifications = true;
+  onTestFinished(() => void (world.refusesNotifications = false));
+  vi.spyOn(electron.clipboard, 'writeText').mockRejectedValueOnce(new Error('The clipboard is busy.'));
+  await choose('Copy proxy address');
+  await expect.poll(() => item('The system refuses notifications'), WAIT_LIMIT).toBeDefined();
 });
 
 test('traffic goes on after sleep', async () => {

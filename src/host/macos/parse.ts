@@ -125,8 +125,17 @@ export function parseFields(text: string): Map<string, string> {
   );
 }
 
-/** Whether a line from `route monitor` tells of a change. Cloned routes and neighbours come and go with every connection. */
-export function isNetworkChange(line: string): boolean {
-  if (/^RTM_(ADD|DELETE|CHANGE):/.test(line)) return !/[<,](LLINFO|WASCLONED)[,>]/.test(line);
-  return /^RTM_(NEWADDR|DELADDR|IFINFO):/.test(line);
+/** Offsets in `struct rt_msghdr`, and the numbers below, are from XNU's net/route.h. */
+const HEADER = { type: 3, flags: 8, least: 12 };
+const RTM = { add: 0x1, delete: 0x2, change: 0x3, newAddress: 0xc, deleteAddress: 0xd, interface: 0xe };
+const RTF = { neighbour: 0x400, cloned: 0x20000 };
+
+/** Whether a routing message tells of a change. Cloned routes and neighbours come and go with every connection. */
+export function isNetworkChange(message: Buffer): boolean {
+  if (message.length < HEADER.least) return false;
+  const type = message.readUInt8(HEADER.type);
+  if (![RTM.add, RTM.delete, RTM.change].includes(type)) {
+    return [RTM.newAddress, RTM.deleteAddress, RTM.interface].includes(type);
+  }
+  return (message.readUInt32LE(HEADER.flags) & (RTF.neighbour | RTF.cloned)) === 0;
 }

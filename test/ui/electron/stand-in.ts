@@ -13,8 +13,12 @@ export const world = {
   ready: false,
   exited: false,
   clipboard: '',
+  refusesNotifications: false,
+  /** It does not follow `setLoginItemSettings`, like that of an unsigned app. */
+  loginItem: { openAtLogin: false, status: 'not-found' } as Real.LoginItemSettings,
   opened: [] as string[],
   windows: [] as BrowserWindow[],
+  plainWindows: [] as BaseWindow[],
   trays: [] as Tray[],
   notifications: [] as Real.NotificationConstructorOptions[],
   schemes: new Map<string, Parameters<Real.Protocol['handle']>[1]>(),
@@ -38,6 +42,9 @@ export function emitCancellable(emitter: EventEmitter, name: string, ...args: un
 
 export const app = Object.assign(new EventEmitter(), {
   isPackaged: false,
+  commandLine: { hasSwitch: (name) => process.argv.includes(`--${name}`) } as Real.CommandLine,
+  getLoginItemSettings: () => world.loginItem,
+  setLoginItemSettings: () => {},
   getAppPath: () => process.cwd(),
   getPath: (name) => world.paths.get(name)!,
   setPath: (name, path) => void world.paths.set(name, realpathSync(path)),
@@ -134,7 +141,8 @@ export class Notification extends EventEmitter implements Pick<Real.Notification
   }
 
   show(): void {
-    world.notifications.push(this.options);
+    if (!world.refusesNotifications) world.notifications.push(this.options);
+    this.emit(world.refusesNotifications ? 'failed' : 'show');
   }
 
   close(): void {
@@ -145,8 +153,17 @@ export class Notification extends EventEmitter implements Pick<Real.Notification
 type WindowMethod =
   'loadURL' | 'show' | 'minimize' | 'restore' | 'destroy' | `is${'Minimized' | 'Focused' | 'Destroyed'}`;
 
+export class BaseWindow extends EventEmitter {
+  constructor(readonly options: Real.BaseWindowConstructorOptions) {
+    super();
+    requireReady(true, 'BaseWindow');
+    world.plainWindows.push(this);
+  }
+}
+
+/** As on Wayland, it never emits `ready-to-show`. */
 export class BrowserWindow extends EventEmitter implements Pick<Real.BrowserWindow, WindowMethod> {
-  state: 'hidden' | 'shown' | 'minimized' | 'destroyed' = 'hidden';
+  state: 'hidden' | 'shown' | 'minimized' | 'destroyed';
   url = '';
   openHandler?: Parameters<Real.WebContents['setWindowOpenHandler']>[0];
   readonly webContents = Object.assign(new EventEmitter(), {
@@ -157,6 +174,7 @@ export class BrowserWindow extends EventEmitter implements Pick<Real.BrowserWind
   constructor(readonly options: Real.BrowserWindowConstructorOptions) {
     super();
     requireReady(true, 'BrowserWindow');
+    this.state = options.show === false ? 'hidden' : 'shown';
     world.windows.push(this);
   }
 
@@ -164,7 +182,6 @@ export class BrowserWindow extends EventEmitter implements Pick<Real.BrowserWind
     const response = await world.schemes.get(new URL(url).protocol.slice(0, -1))!(new Request(url));
     if (!response.ok) throw new Error('ERR_FAILED');
     world.senderUrl = this.url = url;
-    this.emit('ready-to-show');
   }
 
   show(): void {

@@ -16,6 +16,6 @@ test("electron-builder.yml is valid by the builder's own schema", () => {
 
 test('the files that it names exist', () => {
   const files = text.match(/packaging\/desktop\/[\w.-]+/g)!;
-  expect(files).toHaveLength(3);
+  expect(files).toHaveLength(4);
   expect(files.filter((file) => !existsSync(file))).toEqual([]);
 });

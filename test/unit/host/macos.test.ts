@@ -82,14 +82,25 @@ test('the older table with Refs and Use is read too', () => {
 });
 
 test('routing messages count unless they tell of a neighbour or a cloned route', () => {
-  const messages = [
-    'RTM_ADD: Add Route: len 128, pid: 90, seq 1, errno 0, flags:<UP,GATEWAY,DONE,STATIC,PRCLONING>',
-    'RTM_NEWADDR: address being added to iface: len 80, metric 0, flags:<UP,CLONING>',
-    'RTM_ADD: Add Route: len 140, pid: 0, seq 0, errno 0, flags:<UP,HOST,DONE,LLINFO,WASCLONED,IFSCOPE>',
-    'RTM_MISS: Lookup failed on this address: len 120, pid: 0, seq 0, errno 0, flags:<DONE>',
-    'got message of size 128',
-  ];
-  expect(messages.map(isNetworkChange)).toEqual([true, true, false, false, false]);
+  // Length, version, type, interface, padding and flags.
+  const counts = (header: string) => isNetworkChange(Buffer.from(header.replaceAll(' ', ''), 'hex'));
+  expect({
+    defaultRoute: counts('8000 05 01 0b00 0000 43080100'),
+    newAddress: counts('5000 05 0c b400 0000 01010000'),
+    linkDown: counts('7000 05 0e 0000 0000 22880000'),
+    neighbour: counts('8c00 05 01 0b00 0000 45040001'),
+    clonedRoute: counts('8c00 05 02 0b00 0000 47000201'),
+    failedLookUp: counts('7800 05 07 0000 0000 40000000'),
+    cutShort: counts('8000 05 01'),
+  }).toEqual({
+    defaultRoute: true,
+    newAddress: true,
+    linkDown: true,
+    neighbour: false,
+    clonedRoute: false,
+    failedLookUp: false,
+    cutShort: false,
+  });
 });
 
 test('damaged reports yield only valid addresses', () => {
