@@ -30,6 +30,12 @@ const rules = [
     to: { path: '^(src|main|renderer|test)/', pathNot: within(LAYERS.slice(0, at + 1)) },
   })),
   {
+    name: 'no-cycle',
+    comment: 'No file depends on itself, even for a type. Move what both need into a file of its own.',
+    from: { path: '^(src|main)/', pathNot: '^src/mptcp/' },
+    to: { circular: true },
+  },
+  {
     name: 'unknown-layer',
     comment: 'Give each folder of src/ its place in .dependency-cruiser.mjs.',
     from: {},
