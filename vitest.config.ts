@@ -9,10 +9,9 @@ export default defineConfig({
     projects: [
       project('unit', { sequence: { groupOrder: 0 } }),
       project('simulation', { sequence: { groupOrder: 0 } }),
-      // These two run on real time, so they wait until the processor-bound groups are done. A busy machine can
-      // still outlast their waits, so a failure gets one more try, which the report shows.
-      project('lab', { sequence: { groupOrder: 1 }, testTimeout: 180_000, retry: 1 }),
-      project('ui', { sequence: { groupOrder: 1 }, testTimeout: 180_000, retry: 1 }),
+      // These two run on real time, so they wait until the processor-bound groups are done.
+      project('lab', { sequence: { groupOrder: 1 }, testTimeout: 180_000 }),
+      project('ui', { sequence: { groupOrder: 1 }, testTimeout: 180_000 }),
     ],
     maxWorkers: 2,
   },

@@ -15,11 +15,15 @@ concurrency:
 
 jobs:
   linux:
-    name: Every test, on Linux
+    name: Every test, on Linux and Node.js ${{ matrix.node }}
+    strategy:
+      fail-fast: false
+      matrix:
+        node: ['20.19', '26']
     runs-on: ubuntu-latest
     timeout-minutes: 30
     container:
-      image: node:20-bookworm
+      image: node:${{ matrix.node }}-bookworm
       # The lab makes network namespaces and TUN devices.
       options: --privileged --init
     steps:
