@@ -170,7 +170,7 @@ describe('the shared window', () => {
     return session.accepted().proven();
   };
 
-  it('has one edge on all subflows, which never moves back', () => {
+  it('has one edge on all subflows', () => {
     const session = new Session(1, new Bench({ memoryBudget: 0 })).accepted();
     const peers = [session.first, session.joined()];
     for (let sent = 0; sent < 20; sent++) {
@@ -178,6 +178,46 @@ describe('the shared window', () => {
       session.bench.wait(30);
       expect(peer.take().at(-1)!.window * 512 + 512 * (sent + 1)).toBe(65_536);
     }
+  });
+
+  // RFC 7323 section 2.4: a scaled window is rounded down, so its edge may seem to give by less than one unit.
+  it('keeps its right edge, the Data ACK plus the window, through gaps, reads and a shortage of memory', () => {
+    const UNIT = 512;
+    const step = fc.record({
+      on: fc.nat(1),
+      size: fc.integer({ min: 1, max: 1000 }),
+      rank: fc.nat(),
+      read: fc.nat(900),
+    });
+    fc.assert(
+      fc.property(
+        fc.array(step, { minLength: 30, maxLength: 60 }),
+        fc.integer({ min: 300_000, max: 2_000_000 }),
+        (steps, memoryBudget) => {
+          const session = new Session(1, new Bench({ memoryBudget })).accepted();
+          const peers = [session.first, session.joined()];
+          let next = 1;
+          const pieces = steps.map((piece) => ({ ...piece, dsn: (next += piece.size) - piece.size }));
+          let [furthest, acknowledged] = [0, 0];
+          for (const { on, size, dsn, read } of pieces.toSorted((a, b) => a.rank - b.rank)) {
+            session.send(peers[on]!, dsn, text(size));
+            session.stream.read(read);
+            session.bench.wait(30);
+            const edges = peers
+              .flatMap((peer) => peer.take())
+              .map((packet) => {
+                const ack = Number(/^ack (\d+)/.exec(session.describe(packet))![1]);
+                acknowledged = Math.max(acknowledged, ack);
+                return ack + packet.window * UNIT;
+              });
+            expect(Math.min(...edges)).toBeGreaterThan(furthest - UNIT);
+            furthest = Math.max(furthest, ...edges);
+          }
+          expect(acknowledged).toBe(next);
+        },
+      ),
+      { numRuns: 30, seed: 8684 },
+    );
   });
 
   it('is moved only by a segment with a Data ACK', () => {

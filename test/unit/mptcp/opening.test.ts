@@ -241,6 +241,12 @@ describe.each([0, 1])('stateless listening, version %i', (version) => {
     expect([session.stream.protocol, session.read()]).toEqual([`mptcp-v${version}`, 'joined']);
   });
 
+  it('gives no MPTCP to a third ACK that echoes another key', () => {
+    const session = answered();
+    session.first.send('A', { options: [session.capable(KEY, KEY)] });
+    expect(session.bench.accepted.filter(({ protocol }) => protocol !== 'tcp')).toEqual([]);
+  });
+
   it('survives a lost third ACK', () => {
     const session = answered();
     if (version === 1) session.first.send('A', { data: 'first', options: [session.capableWith('first')] });

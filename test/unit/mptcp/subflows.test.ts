@@ -254,6 +254,16 @@ describe('ADD_ADDR, sent', () => {
     expect(session.sendJoin({ ours: OURS }).answer.mptcp(JOIN)![3]).toBe(0);
   });
 
+  it('gives one address an ID for each of its ports in version 0', () => {
+    const announced: Endpoint[] = [];
+    const session = new Session(0).accepted({ announce: () => announced });
+    announced.push({ address: '192.0.2.5', port: 81 }, { address: '192.0.2.5', port: 82 });
+    session.bench.stack.pathsChanged();
+    session.bench.wait(10_000);
+    const sent = signals(session.first, ADD_ADDR).map((option) => `${option[3]}: ${option.readUInt16BE(8)}`);
+    expect(new Set(sent)).toEqual(new Set(['1: 81', '2: 82']));
+  });
+
   it('is withdrawn with REMOVE_ADDR, and its successor gets another ID', () => {
     const { session, announce } = announcing({ address: '192.0.2.5', port: 0 });
     session.first.take();

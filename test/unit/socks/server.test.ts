@@ -103,6 +103,17 @@ test.each([
   expect((await ask(Buffer.of(4, 1, 0, 80, 192, 0, 2, 1, 0)))[1]).toBe(91);
 });
 
+test.each([
+  ['a failure reply', {}, REQUEST, [5, 0, 5, 5, 0, 1, 0, 0, 0, 0, 0, 0]],
+  ['a wrong password', { credentials }, Buffer.of(5, 1, 2, 1, 1, 97, 1, 98), [5, 2, 1, 1]],
+])('the proxy is the first to close after %s', async (_, options, request, replies) => {
+  const dial = () => Promise.reject(new DialError('refused'));
+  const { port, proxy } = await proxyTo(0, { dial, ...options });
+  const socket = await open(port);
+  socket.write(request);
+  expect([[...(await readAll(socket))], proxy.counters.proxyHandshakeTimeouts]).toEqual([replies, 0]);
+});
+
 test('a client that goes away ends its dial', async () => {
   const signals: AbortSignal[] = [];
   const { port } = await proxyTo(0, { dial: (_, signal) => new Promise(() => signals.push(signal)) });

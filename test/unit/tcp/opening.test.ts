@@ -96,6 +96,15 @@ describe('LISTEN', () => {
     expect(new Peer(bench).send('S').heard()).toEqual(['SA 0 1']);
   });
 
+  it('keeps to the address that the SYN came to', () => {
+    const peer = listening({}, { ours: '192.0.2.9' });
+    const sent = [peer.send('S').one()];
+    peer.stream = peer.send('A').bench.accepted[0]!;
+    sent.push(...peer.write(10, 1500).take());
+    expect(sent.length).toBeGreaterThan(2);
+    expect(new Set(sent.map(({ head }) => head.subarray(12, 16).join('.')))).toEqual(new Set(['192.0.2.9']));
+  });
+
   it('may begin on a port that is dialling, and disturbs nothing', () => {
     const dialled = new Peer().dialled({ localPort: PORT });
     dialled.take();
@@ -300,6 +309,17 @@ describe('Fast Open', () => {
   it.each([1, 2, 5, 18])('ignores a cookie of %i bytes', (length) => {
     const peer = listening({ fastOpen: true }).send('S', { options: [fastOpen(Buffer.alloc(length))] });
     expect(peer.one().option(34)).toBeUndefined();
+  });
+
+  it('is neither answered nor cached outside a SYN', () => {
+    const server = listening({ fastOpen: true });
+    server.send('S').take();
+    const answer = server.send('A', { options: [fastOpen()], data: 'late' }).one();
+    const client = new Peer().dialled({ fastOpen: true });
+    client.take();
+    client.send('SA').send('A', { options: [fastOpen(Buffer.alloc(4, 7))], data: 'late' });
+    const next = new Peer(client.bench, { port: 4001 }).dialled({ fastOpen: true, synData: Buffer.from('early') });
+    expect([answer.option(34), client.read(), next.one().payload.length]).toEqual([undefined, 'late', 0]);
   });
 
   it('takes no data while the backlog is full', () => {

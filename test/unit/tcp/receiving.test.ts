@@ -174,6 +174,12 @@ describe('timestamps', () => {
     expect([peer.read(), peer.heard(), peer.bench.counters.oldTimestamps]).toEqual(['', ['A 1 1'], 1]);
   });
 
+  it('are checked ahead of the window, and an old one is never kept', () => {
+    const peer = established({}, STAMPED).send('A', { seq: 50_000_000, data: 'far', options: [stamp(999)] });
+    expect(peer.bench.counters).toMatchObject({ oldTimestamps: 1, outOfWindow: 0 });
+    expect(echoOf(peer.send('A', { seq: 1, data: 'old', options: [stamp(999)] }))).toBe(1000);
+  });
+
   it('wrap', () => {
     const peer = established({}, [stamp(2 ** 32 - 5)]);
     expect(peer.send('A', { data: 'new', options: [stamp(5)] }).read()).toBe('new');
