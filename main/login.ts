@@ -3,6 +3,7 @@ import { existsSync, mkdirSync, rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { app } from 'electron';
 import writeFileAtomic from 'write-file-atomic';
+import { desktopEntry } from '../src/host/linux/desktop-entry.ts';
 
 /** What starts this app: the packaged program alone, or Electron with the checkout. */
 export function launchCommand(): { path: string; args: string[] } {
@@ -17,12 +18,6 @@ function loginCommand(): { path: string; args: string[] } {
 
 function autostartFile(): string {
   return join(app.getPath('appData'), 'autostart', 'plait-desktop.desktop');
-}
-
-/** The Desktop Entry specification escapes twice: for the quoted argument, then for the file's string. */
-function quoted(argument: string): string {
-  const inner = argument.replace(/["`$\\]/g, '\\$&').replaceAll('%', '%%');
-  return `"${inner.replaceAll('\\', '\\\\').replaceAll('\n', '\\n')}"`;
 }
 
 export function startsAtLogin(): boolean {
@@ -41,8 +36,7 @@ export function setStartAtLogin(enabled: boolean): void {
   const file = autostartFile();
   if (!enabled) return rmSync(file, { force: true });
   mkdirSync(dirname(file), { recursive: true });
-  const command = [path, ...args].map(quoted).join(' ');
-  writeFileAtomic.sync(file, `[Desktop Entry]\nType=Application\nName=Plait\nIcon=plait-desktop\nExec=${command}\n`);
+  writeFileAtomic.sync(file, desktopEntry('Plait', [path, ...args]));
 }
 
 function refusal(): string {

@@ -30,6 +30,7 @@ const FILES = {
   'packaging/plait-agent.service': 'usr/lib/systemd/user/plait-agent.service',
   'packaging/plait.sh': 'usr/lib/plait/bin/plait',
   'packaging/debian': 'DEBIAN',
+  'dist/plait.1': 'usr/share/man/man1/plait.1',
   LICENSE: 'usr/share/doc/plait/copyright',
   'README.md': 'usr/share/doc/plait/README.md',
   docs: 'usr/share/doc/plait/docs',

@@ -1,8 +1,8 @@
 // The running agent: the engine, with the proxy, the enrolment and incoming ports around it.
 import { randomFillSync } from 'node:crypto';
 import { ControlError } from '../control/rpc.ts';
-import type { Notice, Status } from '../control/status.ts';
-import type { Agent, AgentOptions } from './api.ts';
+import type { Notice } from '../control/status.ts';
+import type { Agent, AgentOptions, AgentStatus } from './api.ts';
 import { Engine } from './engine.ts';
 import { type Enrolment, startEnrolment } from './enrolment.ts';
 import { ProxyListener } from './ingress/proxy-listener.ts';
@@ -100,7 +100,7 @@ class RunningAgent implements Agent {
     for (const result of results) if (result.status === 'rejected') throw result.reason;
   }
 
-  private status(withConnections: boolean): Status {
+  private status(withConnections: boolean): AgentStatus {
     const { proxy } = this;
     const status = this.reporter.report(withConnections);
     const enrolment = this.management?.client.status;

@@ -1,6 +1,7 @@
 // The agent as those who run it see it: `startAgent(options): Promise<Agent>` in agent.ts.
 import type { LiveSettings } from '../config/live-settings.ts';
 import type { AgentHandlers } from '../control/api.ts';
+import type { Status } from '../control/status.ts';
 import type { Host } from '../host/host.ts';
 import type { Log } from '../host/log.ts';
 import type { Stack } from '../stack/api.ts';
@@ -32,21 +33,15 @@ export interface AgentOptions {
   readonly enrolmentRefusal?: string;
 }
 
+/** Whoever launches the agent adds the rest. */
+export type AgentStatus = Omit<Status, 'version' | 'runBy' | 'trial'>;
+
 export interface Agent {
   /** The rest of the control API only reads or changes the settings, which the agent follows. */
   readonly handlers: Pick<
     AgentHandlers,
-    | 'status'
-    | 'events'
-    | 'pause'
-    | 'power'
-    | 'refreshHelper'
-    | 'doctor'
-    | 'speedTest'
-    | 'previewInvitation'
-    | 'join'
-    | 'leave'
-  >;
+    'events' | 'pause' | 'power' | 'refreshHelper' | 'doctor' | 'speedTest' | 'previewInvitation' | 'join' | 'leave'
+  > & { status(params: { connections: boolean }): AgentStatus };
   /** Resets its connections, saves its counts, and undoes all that it did to the host. */
   close(): Promise<void>;
 }

@@ -19,13 +19,19 @@ export interface HandlerParts {
   readonly managed: ManagedFile;
   readonly trial: Trial | undefined;
   readonly log: Log;
+  readonly onStop: (() => void) | undefined;
   readonly dashboard: AgentHandlers['dashboard'];
 }
 
-export function agentHandlers({ agent, settings, managed, trial, log, dashboard }: HandlerParts): AgentHandlers {
+/** Stopping closes the control socket, which must first carry the answer. */
+const STOP_DELAY_MS = 50;
+
+export function agentHandlers(parts: HandlerParts): AgentHandlers {
+  const { agent, settings, managed, trial, log, onStop, dashboard } = parts;
   const status = async (params: { connections: boolean }): Promise<Status> => {
-    const own = await agent.handlers.status(params);
-    const status = managed.problem ? { ...own, notices: [...own.notices, managedNotice(managed.problem)] } : own;
+    const own = agent.handlers.status(params);
+    const notices = managed.problem ? [...own.notices, managedNotice(managed.problem)] : own.notices;
+    const status: Status = { version: VERSION, runBy: onStop ? 'command' : 'app', trial: false, ...own, notices };
     return trial?.annotate(status) ?? status;
   };
   const view = (): SettingsView => ({
@@ -60,6 +66,11 @@ export function agentHandlers({ agent, settings, managed, trial, log, dashboard 
       settings.reload();
       log.info('The configuration was read again.');
       return view();
+    },
+    stop() {
+      if (!onStop) throw new ControlError('failed', 'The desktop app runs Plait. Choose Quit in its tray menu.');
+      log.info('The user has stopped Plait.');
+      setTimeout(onStop, STOP_DELAY_MS);
     },
     emulate({ link, ...change }) {
       if (!trial) throw new ControlError('invalid', "Only the trial's links are emulated.");

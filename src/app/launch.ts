@@ -23,6 +23,8 @@ export interface LaunchOptions {
   readonly paths?: Paths;
   /** Also logs to standard error, from this level up. */
   readonly console?: LogLevel;
+  /** Ends the process, for `plait down`. The desktop app gives none: it is quit from its tray. */
+  readonly onStop?: () => void;
 }
 
 export interface RunningAgent {
@@ -92,6 +94,7 @@ export async function launchAgent(options: LaunchOptions = {}): Promise<RunningA
       managed,
       trial,
       log,
+      onStop: options.onStop,
       dashboard: () =>
         (dashboard ??= openDashboard().catch((error: unknown) => {
           dashboard = undefined;

@@ -6,6 +6,11 @@ const STOP_TIMEOUT_MS = 2500;
 /** Windows has no SIGTERM, and its SIGHUP means that the console has closed. */
 const STOP_SIGNALS = process.platform === 'win32' ? ['SIGINT', 'SIGBREAK', 'SIGHUP'] : ['SIGINT', 'SIGTERM'];
 
+/** As if the user had pressed Ctrl+C. */
+export function stop(): void {
+  process.emit('SIGINT');
+}
+
 /** Waits for a signal to stop, runs `close`, and ends the process. */
 export async function untilStopped(close: () => void | Promise<void>): Promise<never> {
   await new Promise<void>((resolve) => {

@@ -43,6 +43,8 @@ export const agentApi = {
   /** While paused, new connections go as they would without Plait. */
   pause: method(z.strictObject({ paused: z.boolean() })).returns<void>(),
   power: method(z.strictObject({ event: z.enum(['suspend', 'resume']) })).returns<void>(),
+  /** Ends the agent's process, just after the answer. */
+  stop: method(nothing).returns<void>(),
   /** Looks for the privileged helper again, after `plait setup`. */
   refreshHelper: method(nothing).returns<void>(),
 

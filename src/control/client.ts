@@ -14,6 +14,7 @@ const MAX_REPLY_BYTES = 256_000_000;
 const GREETING_TIMEOUT_MS = 10_000;
 /** Long enough for a speed test of several links. */
 const REPLY_TIMEOUT_MS = 300_000;
+const START: Readonly<Record<Role, string>> = { agent: '"plait up" or "plait agent"', converter: '"plait converter"' };
 
 /** Each call makes its own connection, so there is nothing to close. With nothing running, the code is `absent`. */
 export function controlClient<A extends Api>(role: Role, paths: Paths = usualPaths(role)): Call<A> {
@@ -28,6 +29,16 @@ export function agentClient(paths?: Paths): AgentCall {
   return controlClient<AgentApi>('agent', paths);
 }
 
+/** Whether anything holds that instance's control socket. */
+export async function isRunning(role: Role, paths: Paths = usualPaths(role)): Promise<boolean> {
+  const socket = await connectControl(controlAddress(paths, role)).catch((error: unknown) => {
+    const failure = explain(error, paths, role);
+    if (failure.code !== 'absent') throw failure;
+  });
+  socket?.destroy();
+  return socket !== undefined;
+}
+
 export function connectControl(address: string): Promise<Socket> {
   return withShortPath(address, async (path) => {
     const socket = connect(path);
@@ -37,7 +48,7 @@ export function connectControl(address: string): Promise<Socket> {
 }
 
 /** The user's own instance, or failing that the converter that systemd runs. */
-function usualPaths(role: Role): Paths {
+export function usualPaths(role: Role): Paths {
   const own = resolvePaths();
   if (role === 'agent' || process.env.PLAIT_HOME) return own;
   return [own, resolvePaths(SERVICE_HOME)].find((paths) => existsSync(controlAddress(paths, role))) ?? own;
@@ -66,7 +77,7 @@ function explain(error: unknown, paths: Paths, role: Role): ControlError {
     case 'ECONNREFUSED':
       return new ControlError(
         'absent',
-        `No ${role} is running from ${paths.state}. Start one with "plait ${role}", or set PLAIT_HOME to its directory.`,
+        `No ${role} is running from ${paths.state}. Start one with ${START[role]}, or set PLAIT_HOME to its directory.`,
       );
     case 'EACCES':
     case 'EPERM':

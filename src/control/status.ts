@@ -131,6 +131,10 @@ export interface HelperStatus {
 }
 
 export interface Status {
+  /** Of the running Plait. */
+  readonly version: string;
+  /** What runs the agent. The desktop app starts, stops and restarts its own. */
+  readonly runBy: 'command' | 'app';
   /** Milliseconds since 1970. */
   readonly time: number;
   readonly startedAt: number;

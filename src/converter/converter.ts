@@ -18,7 +18,7 @@ import type { UdpServer } from '../transport/udp/api.ts';
 import { listenUdp } from '../transport/udp/server.ts';
 import { joinOptions, managementEntries, publicAddresses, publicEndpoint } from './addresses.ts';
 import type { ConverterStatus } from './api.ts';
-import { bound } from './bind.ts';
+import { bound, explainForeignAddress } from './bind.ts';
 import type { Client, Dialer } from './dialer.ts';
 import { extensionsNegotiator } from './extensions.ts';
 import { listenPcp, sharedSteering } from './incoming/host.ts';
@@ -69,7 +69,7 @@ export class Converter {
       await converter.start();
     } catch (error) {
       await converter.close();
-      throw error;
+      throw explainForeignAddress(error, config.listen);
     }
     return converter;
   }
@@ -93,6 +93,7 @@ export class Converter {
       ...wanted,
       ...Object.fromEntries(FIXED_SETTINGS.map((name) => [name, running[name]])),
       source: { ...wanted.source, ports: running.source.ports },
+      management: onlyTellsDevices(running.management, wanted.management) ? wanted.management : running.management,
     };
     // What can fail comes first, so that a refused reload changes nothing.
     const policy = this.policyFor(config);
@@ -111,7 +112,7 @@ export class Converter {
       const addresses = publicAddresses(config.listen, config.management);
       await this.management?.reconfigure({ addresses, tcpAo: config.extensions.tcpAo });
     }
-    const needRestart: string[] = FIXED_SETTINGS.filter((name) => !isDeepStrictEqual(wanted[name], running[name]));
+    const needRestart: string[] = FIXED_SETTINGS.filter((name) => !isDeepStrictEqual(wanted[name], config[name]));
     if (!isDeepStrictEqual(wanted.source.ports, running.source.ports)) needRestart.push('source.ports');
     return needRestart;
   }
@@ -267,4 +268,9 @@ export class Converter {
       this.cleanUps.push(() => void socket.close());
     }
   }
+}
+
+/** Whether a change leaves the port and the directory alone, and so needs no restart. */
+function onlyTellsDevices(running: ConverterConfig['management'], wanted: ConverterConfig['management']): boolean {
+  return running?.port === wanted?.port && running?.directory === wanted?.directory;
 }

@@ -1,6 +1,6 @@
 // Log files that rotate. One event is one line, whatever its text holds.
 import { once } from 'node:events';
-import { accessSync, constants, mkdirSync } from 'node:fs';
+import { accessSync, appendFileSync, constants, mkdirSync } from 'node:fs';
 import { EOL } from 'node:os';
 import { join } from 'node:path';
 import winston from 'winston';
@@ -94,6 +94,15 @@ export function openLog(options: LogOptions): LogFile {
       await finished.catch(() => {});
     },
   };
+}
+
+/** Writes at once, for a process that is about to end. */
+export function logCrash(file: string, error: Error): void {
+  try {
+    appendFileSync(file, formatLine('error', `Plait has crashed. ${error.stack ?? messageOf(error)}`) + EOL);
+  } catch {
+    // Standard error still gets it.
+  }
 }
 
 /** The log is the first thing that a start writes, so this is where a bad home shows. */

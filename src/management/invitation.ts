@@ -40,7 +40,9 @@ export function formatInvitation({ pin, id, secret, endpoints }: Invitation): st
 
 export function parseInvitation(link: string): Invitation {
   // Mail programs wrap long lines and add brackets.
-  const text = link.length > MAX_LINK_LENGTH ? '' : link.replace(/[\s<>"']/g, '');
+  const pasted = link.length > MAX_LINK_LENGTH ? '' : link.replace(/[\s<>"'`]/g, '');
+  // People paste the whole line that the administrator was shown, command and all.
+  const text = pasted.slice(Math.max(0, pasted.indexOf(PREFIX)));
   if (!text.startsWith(PREFIX)) {
     throw new ManagementError(`That is not an invitation. Paste the link that starts with ${PREFIX}`);
   }

@@ -1,5 +1,6 @@
 // The engine's share of the status. Its cost does not depend on the number of connections, unless they are asked for.
 import type { ConverterStatus, LinkStatus, Notice, Status } from '../../control/status.ts';
+import type { AgentStatus } from '../api.ts';
 import type { RemoteConverter } from '../converters/remote-converter.ts';
 import type { Engine } from '../engine.ts';
 import { byPreference } from '../links/link-policy.ts';
@@ -9,7 +10,7 @@ import { linkStatus, reachOf } from './link-status.ts';
 import { describeCap } from '../links/monitor.ts';
 import { shareOf } from '../links/usage.ts';
 
-export type EngineStatus = Omit<Status, 'proxy' | 'incoming' | 'locked' | 'enrolment'>;
+export type EngineStatus = Omit<AgentStatus, 'proxy' | 'incoming' | 'locked' | 'enrolment'>;
 
 export class StatusReporter {
   private readonly startedAt: number;
@@ -34,7 +35,6 @@ export class StatusReporter {
     return {
       time: context.date(),
       startedAt: this.startedAt,
-      trial: false,
       state: paused ? 'paused' : this.state(links),
       mode: context.settings().mode,
       paused,

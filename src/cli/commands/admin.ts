@@ -3,20 +3,28 @@ import { type Command, InvalidArgumentError } from 'commander';
 const UNIT_MS: Readonly<Record<string, number>> = { m: 60_000, h: 3_600_000, d: 86_400_000 };
 const LONGEST_INVITATION_MS = 90 * 86_400_000;
 
-const actions = (): Promise<typeof import('../admin.ts')> => import('../admin.ts');
+const actions = (): Promise<typeof import('../admin/devices.ts')> => import('../admin/devices.ts');
 
 export function register(program: Command): void {
-  const admin = program.command('admin').description("enrol and manage laptops, on the converter's host");
+  const admin = program
+    .command('admin')
+    .description("set a converter up and manage its laptops, on the converter's host");
   const command = (name: string, description: string): Command =>
     admin
       .command(name)
       .description(description)
       .option('--config <file>', "the converter's configuration, if it is not in the usual place");
 
-  command('init', "make a converter's keys, and its configuration if there is none")
+  command('init', 'set a converter up, and with sudo start it as a service')
     .argument('[name]', 'also invite a first laptop by this name')
     .option('--address <host...>', "the addresses or host names that laptops dial; default: this host's addresses")
-    .action(async (name, options) => (await actions()).init(name, options));
+    .addHelpText(
+      'after',
+      `
+Put the name before --address. Run it again to change the address, and after upgrading Plait with npm.
+Without root, or with PLAIT_HOME or --config, it only writes the settings and the keys.`,
+    )
+    .action(async (name, options) => (await import('../admin/init.ts')).init(name, options));
   command('invite', 'print a link that enrols one laptop')
     .argument('<name>', 'what to call the laptop')
     .option('--expires <time>', 'how long the link works, such as 30m, 12h or 7d; default 3d', parseLife)
@@ -31,6 +39,10 @@ export function register(program: Command): void {
     .argument('<file>', 'agent settings; {} lifts all locks')
     .option('--number <least>', 'number it at least so, after restoring an old backup', parseNumber)
     .action(async (file, options) => (await actions()).push(file, options));
+  admin
+    .command('uninstall')
+    .description('stop the converter and remove its service; its settings and keys stay')
+    .action(async () => (await import('../admin/service.ts')).uninstall());
 }
 
 function parseLife(text: string): number {

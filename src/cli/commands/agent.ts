@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { messageOf } from '../../host/text.ts';
-import { untilStopped } from '../foreground.ts';
+import { stop, untilStopped } from '../foreground.ts';
 import { welcome } from '../welcome.ts';
 
 interface AgentOptions {
@@ -16,10 +16,13 @@ export function register(program: Command): void {
     .option('--config <file>', 'default: agent.json in the configuration directory, if it is there')
     .option('--trial', 'use two emulated links and a built-in converter; needs no root and no network')
     .option('--dashboard', 'also serve the dashboard, and print its address')
-    .addHelpText('after', '\nCtrl+C or SIGTERM stops it. SIGHUP makes it read its file again.')
+    .addHelpText('after', '\nCtrl+C, SIGTERM or "plait down" stops it. SIGHUP makes it read its file again.')
     .action(async ({ config, trial = false, dashboard }: AgentOptions) => {
       const { launchAgent } = await import('../../app/launch.ts');
-      const agent = await launchAgent({ trial, configFile: config, console: 'warn' });
+      const { logCrash } = await import('../../host/log.ts');
+      const agent = await launchAgent({ trial, configFile: config, console: 'warn', onStop: stop });
+      // In the background nobody reads standard error, and the log's own writes would come too late.
+      process.on('uncaughtExceptionMonitor', (error) => logCrash(agent.logFile, error));
       const stopped = untilStopped(() => agent.close());
       if (process.platform !== 'win32') {
         process.on('SIGHUP', () => void agent.call('reload').catch((error) => console.error(messageOf(error))));

@@ -2,7 +2,7 @@ import { type Command, InvalidArgumentError } from 'commander';
 import { controlClient } from '../../control/client.ts';
 import type { ConverterApi } from '../../converter/api.ts';
 import { defaultConfigFile, resolvePaths } from '../../host/paths.ts';
-import { untilStopped } from '../foreground.ts';
+import { stop, untilStopped } from '../foreground.ts';
 
 const DEFAULT_DRAIN_SECONDS = 600;
 /** As in converter/api.ts, whose schemas are too slow to load for every command. */
@@ -17,7 +17,7 @@ export function register(program: Command): void {
       'after',
       `
 It needs Linux, and root or CAP_NET_ADMIN. SIGHUP reloads the settings; SIGTERM stops it at once.
-"plait admin init" writes a first configuration, and "plait status" shows a running converter.`,
+"sudo plait admin init" sets one up as a service, and "plait status" shows a running converter.`,
     )
     .action(({ config }: { config?: string }) => serve(config));
 
@@ -45,7 +45,6 @@ async function serve(file: string | undefined): Promise<void> {
   file ??= defaultConfigFile(paths, 'converter');
   if (process.platform === 'linux') (await import('../../converter/privilege.ts')).shedPrivilege(file, paths);
   const { runConverter } = await import('../../converter/run.ts');
-  const stop = (): void => void process.emit('SIGTERM');
   const converter = await runConverter(file, paths, stop);
   // A failed reload has been logged, and there is nobody else to tell.
   process.on('SIGHUP', () => void converter.reload().catch(() => {}));

@@ -1,14 +1,6 @@
 import type { Command } from 'commander';
 import { agentClient } from '../../control/client.ts';
-import type { Finding } from '../../control/status.ts';
-import { table, type Cell } from '../format.ts';
-
-const RESULTS: Readonly<Record<Finding['result'], Cell>> = {
-  ok: { text: 'ok', style: 'green' },
-  warning: { text: 'warning', style: 'yellow' },
-  failed: { text: 'FAILED', style: 'red' },
-  skipped: { text: 'skipped', style: 'dim' },
-};
+import { findingsText } from '../findings-text.ts';
 
 export function register(program: Command): void {
   program
@@ -23,12 +15,4 @@ export function register(program: Command): void {
       const failures = findings.filter(({ result }) => result === 'failed').length;
       if (failures > 0) throw new Error(`${failures} of ${findings.length} tests failed.`);
     });
-}
-
-function findingsText(findings: readonly Finding[]): string {
-  const rows = findings.flatMap(({ result, subject, text, remedy }) => [
-    [RESULTS[result], subject, text],
-    ...(remedy ? [['', '', `What to do: ${remedy}`]] : []),
-  ]);
-  return table(rows).join('\n');
 }

@@ -41,17 +41,20 @@ export function makeDirectory(path: string): void {
   chmodSync(path, 0o755);
 }
 
+/** Each file that a copy holds, with its place there. */
+function* filesOf(from: string, to: string): Iterable<[from: string, to: string]> {
+  if (!statSync(from).isDirectory()) return yield [from, to];
+  const names = readdirSync(from).filter((name) => name !== 'node_modules' && !UNNEEDED.test(name));
+  for (const name of names) yield* filesOf(join(from, name), join(to, name));
+}
+
 export function copyTree(from: string, to: string): void {
-  const source = statSync(from);
-  if (source.isDirectory()) {
-    const names = readdirSync(from).filter((name) => name !== 'node_modules' && !UNNEEDED.test(name));
-    for (const name of names) copyTree(join(from, name), join(to, name));
-    return;
+  for (const [source, target] of filesOf(from, to)) {
+    makeDirectory(dirname(target));
+    // Newer releases of `copyFileSync` give the copy to the source's owner.
+    writeFileSync(target, readFileSync(source), { flag: 'wx', mode: 0o600 });
+    chmodSync(target, statSync(source).mode & 0o100 ? 0o755 : 0o644);
   }
-  makeDirectory(dirname(to));
-  // Newer releases of `copyFileSync` give the copy to the source's owner.
-  writeFileSync(to, readFileSync(from), { flag: 'wx', mode: 0o600 });
-  chmodSync(to, source.mode & 0o100 ? 0o755 : 0o644);
 }
 
 function locate(name: string, from: string): string | undefined {
@@ -117,4 +120,11 @@ export function nodeParts(): Part[] {
 
 export function copyParts(parts: readonly Part[], to: string): void {
   for (const { source, target } of parts) copyTree(source, join(to, target));
+}
+
+/** Whether `copyParts` would change no file in `to`. */
+export function isCopied(parts: readonly Part[], to: string): boolean {
+  return parts
+    .flatMap(({ source, target }) => [...filesOf(source, join(to, target))])
+    .every(([source, target]) => existsSync(target) && readFileSync(source).equals(readFileSync(target)));
 }

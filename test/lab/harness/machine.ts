@@ -1,7 +1,7 @@
 // One host of the lab: a network and a mount namespace, which last only as long as this process.
 import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import type { Socket as DatagramSocket } from 'node:dgram';
-import { closeSync, openSync, readFileSync } from 'node:fs';
+import { closeSync, openSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
 import { createServer, type Server, type Socket } from 'node:net';
 import koffi from 'koffi';
 import { check } from '../../../src/host/linux/libc.ts';
@@ -203,7 +203,23 @@ export class Machine {
 
   async close(): Promise<void> {
     for (const close of this.closers) close();
+    this.killBackground();
     await Promise.all([...this.programs, this.holder].map((program) => program.stop('SIGKILL')));
+  }
+
+  /** What `plait up` and its like have left running. Only this machine's programs are in its namespace. */
+  private killBackground(): void {
+    const namespaceOf = (pid: number) => readlinkSync(`/proc/${pid}/ns/net`);
+    if (!this.holder.running) return;
+    const own = namespaceOf(this.pid);
+    if (own === namespaceOf(process.pid)) throw new Error(`${this.name} has no namespace of its own`);
+    for (const pid of readdirSync('/proc').map(Number).filter(Boolean)) {
+      try {
+        if (pid !== process.pid && namespaceOf(pid) === own) process.kill(pid, 'SIGKILL');
+      } catch {
+        // It has ended meanwhile.
+      }
+    }
   }
 
   private own(socket: Socket): Socket {
