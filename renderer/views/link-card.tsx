@@ -23,6 +23,7 @@ const STATE_TONES: Record<LinkState, Tone | undefined> = {
   standby: 'info',
   stalled: 'error',
   portal: 'warning',
+  blocked: 'warning',
   capped: 'warning',
   down: undefined,
   off: undefined,

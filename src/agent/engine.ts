@@ -89,7 +89,14 @@ export class Engine {
       direct,
       bonded: new BondedDialer(context, links, converters, direct),
     });
-    this.monitor = new Monitor(context, { links, converters, portals, usage, onWake: () => void this.wake() });
+    this.monitor = new Monitor(context, {
+      links,
+      converters,
+      portals,
+      usage,
+      onWake: () => void this.wake(),
+      onTraffic: () => this.connections.followFirewall(),
+    });
     this.connections = new Connections(context, links, router, this.monitor);
     this.capture = new Capture(context, {
       links,

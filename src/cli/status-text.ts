@@ -25,6 +25,7 @@ const LINK_STYLES: Readonly<Record<LinkState, Style>> = {
   standby: 'cyan',
   stalled: 'red',
   portal: 'yellow',
+  blocked: 'red',
   capped: 'yellow',
   down: 'red',
   off: 'dim',

@@ -9,6 +9,7 @@ export const STATE_NAMES: Record<LinkState, string> = {
   standby: 'Standing by',
   stalled: 'Not responding',
   portal: 'Login needed',
+  blocked: 'Blocked by firewall',
   capped: 'Cap reached',
   down: 'Not connected',
   off: 'Off',

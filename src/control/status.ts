@@ -13,11 +13,12 @@ export type Level = 'info' | 'warning' | 'error';
  * - `standby`: works, but is kept in reserve by the mode or its `use`.
  * - `stalled`: connected, but passes nothing.
  * - `portal`: a login page is in the way.
+ * - `blocked`: the host's firewall lets nothing out by it.
  * - `capped`: has used up a data cap.
  * - `down`: has no carrier or address, or is absent.
  * - `off`: switched off in Plait.
  */
-export type LinkState = 'up' | 'standby' | 'stalled' | 'portal' | 'capped' | 'down' | 'off';
+export type LinkState = 'up' | 'standby' | 'stalled' | 'portal' | 'blocked' | 'capped' | 'down' | 'off';
 
 /** How an emulated link of the trial behaves. */
 export interface Emulation {

@@ -10,6 +10,8 @@ import { AddressPool } from './pool.ts';
 
 /** Nothing is sent to these. They stand for "anywhere" when the routing table is asked. */
 const ANYWHERE = ['192.0.2.1', '2001:db8::1'];
+/** "Administratively prohibited", in ICMP and ICMPv6. */
+const PROHIBITED = { 4: 13, 6: 1 };
 
 export class Sources {
   readonly pool: AddressPool;
@@ -29,7 +31,7 @@ export class Sources {
   }
 
   route(
-    host: Pick<ConverterTun, 'path' | 'sourceFor'>,
+    host: Pick<ConverterTun, 'path' | 'sourceFor' | 'permits'>,
     { client, from, destination }: DialRequest,
   ): Path | DialFailure {
     const family = familyOf(destination.address);
@@ -39,6 +41,7 @@ export class Sources {
       const online = ANYWHERE.some((address) => host.sourceFor(address) !== undefined);
       return online ? { kind: 'unreachable', family, code: 0 } : { kind: 'offline' };
     }
+    if (!host.permits(destination)) return { kind: 'unreachable', family, code: PROHIBITED[family] };
     const preserve = familyOf(from.address) === family && this.preserved.has(from.address);
     return host.path(preserve ? from.address : (this.pool.addressFor(client.key, family) ?? own));
   }

@@ -49,17 +49,32 @@ export interface HostNetwork {
 /** What the system itself would do with a connection of this user's, were Plait not capturing. */
 export type HostRoute =
   | { readonly kind: 'local' }
-  /** No route, or one that refuses: unreachable, prohibit or blackhole. */
   | { readonly kind: 'none' }
+  /** By an unreachable, prohibit or blackhole route or rule. */
+  | { readonly kind: 'refused' }
   | {
       readonly kind: 'device';
       /** The interface's name. */
       readonly device: string;
-      /** The address is a neighbour: its route has no gateway, and is not one for the whole Internet. */
+      /** Its route is for one network, and not for the Internet at large. */
+      readonly specific: boolean;
+      /** The address is a neighbour: its route is specific, and has no gateway. */
       readonly onLink: boolean;
       /** The device is a VPN's, or an IPsec policy encrypts what goes to this address on it. */
       readonly vpn: boolean;
     };
+
+/** A route to more than this stands for the Internet, as `0.0.0.0/1` and `2000::/3` do. */
+export const WIDEST_SPECIFIC_PREFIX = 7;
+
+/** Addresses for documentation (RFC 5737, RFC 9637), which stand for the Internet in questions to the firewall. */
+export const STAND_INS = { 4: '192.0.2.1', 6: '3fff::1' } as const;
+
+/** Whether the host's firewall would let a new flow of this user's leave by an interface. Cheap enough for each flow. */
+export interface HostFirewall {
+  permitsTcp(remote: Endpoint, device: Pick<HostInterface, 'index' | 'mtu'>): boolean;
+  permitsUdp(remote: Endpoint, device: Pick<HostInterface, 'index' | 'mtu'>): boolean;
+}
 
 export interface TcpOptions {
   /** The interface to leave by. Left out, the one that the system prefers for this address. */
@@ -97,6 +112,8 @@ export interface Host {
   network(): HostNetwork;
   /** Cheap enough to ask for each connection. Linux's routing rules can also depend on the TCP `port`. */
   routeTo(address: string, port?: number): HostRoute;
+  /** Absent on systems whose firewall cannot be asked. */
+  readonly firewall?: HostFirewall;
   /** Calls `listener` after each change, and after any change of routing though the snapshot is the same. The result stops that. */
   onChange(listener: (network: HostNetwork) => void): () => void;
   /** Reads everything again now, as after a resume. */

@@ -22,6 +22,8 @@ const MEMORY_BUDGET = 256 << 20;
 const MAX_RESETS_PER_SECOND = 10_000;
 /** Ports tried at random before one in TIME-WAIT will do. */
 const FRESH_PORT_TRIES = 4;
+/** Each question to the host costs system calls. */
+const MAX_PORTS_TAKEN = 16;
 
 /** The state that all of a stack's connections share. */
 export class StackEnvironment implements Environment {
@@ -84,6 +86,8 @@ export class StackEnvironment implements Environment {
 
   detach(subflow: Subflow): void {
     this.table.delete(subflow);
+    const { link, local, remote } = subflow.tcb;
+    link.release?.(local, remote);
     const record = subflow.tcb.timeWaitRecord();
     if (record) this.timeWait.add(record);
   }
@@ -107,10 +111,12 @@ export class StackEnvironment implements Environment {
     const spares = spare && remote.port >= spare.remote.first && remote.port <= spare.remote.last ? [spare] : [];
     const ranges = wanted === undefined ? [path.ports, ...spares] : [{ first: wanted, last: wanted }];
     const tuple = { link: path.link, local: { address: path.address, port: 0 }, remote };
+    let asked = 0;
+    const isFreeOnHost = (): boolean => asked++ >= MAX_PORTS_TAKEN || !path.link.isTaken?.(tuple.local, remote);
     for (const { first, last } of ranges) {
       for (let tries = 0; tries < FRESH_PORT_TRIES; tries++) {
         tuple.local.port = first + Math.floor(this.random() * (last - first + 1));
-        if (!this.table.get(tuple) && !this.timeWait.has(tuple)) return tuple.local.port;
+        if (!this.table.get(tuple) && !this.timeWait.has(tuple) && isFreeOnHost()) return tuple.local.port;
       }
     }
     // The spare range fills last, so it is searched first.
@@ -119,7 +125,7 @@ export class StackEnvironment implements Environment {
       const start = Math.floor(this.random() * count);
       for (let step = 0; step < count; step++) {
         tuple.local.port = first + ((start + step) % count);
-        if (!this.table.get(tuple) && this.timeWait.reclaim(tuple)) return tuple.local.port;
+        if (!this.table.get(tuple) && this.timeWait.reclaim(tuple) && isFreeOnHost()) return tuple.local.port;
       }
     }
     return undefined;

@@ -1,3 +1,4 @@
+import type { Endpoint } from '../packet/address.ts';
 import type { Burst } from '../packet/burst.ts';
 
 /**
@@ -11,6 +12,10 @@ export interface Link {
   readonly mtu: number;
   /** Must not call back into the stack. A burst that cannot be sent is dropped. */
   send(burst: Burst): void;
+  /** Where the stack shares its addresses with a host: whether the host, or a guest behind it, has this flow or port. */
+  isTaken?(local: Endpoint, remote: Endpoint): boolean;
+  /** The stack has done with a flow, so the host may have it. */
+  release?(local: Endpoint, remote: Endpoint): void;
 }
 
 export interface PortRange {

@@ -1,6 +1,7 @@
 // The agent's TUN transport: a device for each link, and one more for capture.
 import { closeSync } from 'node:fs';
 import type { HostInterface } from '../host/host.ts';
+import { Firewall } from '../host/linux/firewall.ts';
 import { openHelperSteering } from '../host/linux/helper-client.ts';
 import { mayAdministerNetwork } from '../host/linux/libc.ts';
 import { FAMILIES, INTERFACE_NAME, MAX_ADDRESSES } from '../host/linux/rules.ts';
@@ -10,17 +11,19 @@ import { serially } from '../host/serially.ts';
 import { canonicalAddress, familyOf } from '../packet/address.ts';
 import type { Path } from '../tcp/link.ts';
 import { CaptureDeviceLink } from './capture-link.ts';
-import { DeviceLink } from './tun-link.ts';
+import { FilteredLink } from './steered-link.ts';
+import type { DeviceLink } from './tun-link.ts';
 import type { AgentTun, AgentTunOptions, CaptureLink, CaptureSettings, TunInterface } from './tun.ts';
 
 const MAX_MTU = 65535;
 
 interface Attached extends TunInterface {
-  readonly link: DeviceLink;
+  readonly link: FilteredLink;
   readonly networkId?: string;
 }
 
 class Transport implements AgentTun {
+  readonly firewall: Firewall;
   private readonly attached = new Map<string, Attached>();
   private captureLink: CaptureDeviceLink | undefined;
   private readonly inOrder = serially();
@@ -32,6 +35,7 @@ class Transport implements AgentTun {
     private readonly steering: Steering,
     private readonly options: AgentTunOptions,
   ) {
+    this.firewall = new Firewall(steering.probeSize);
     process.once('exit', this.closeAtExit);
   }
 
@@ -56,14 +60,11 @@ class Transport implements AgentTun {
     return this.inTurn(async () => {
       const settings = canonicalSettings(wanted);
       if (this.captureLink) await this.steering.changeCapture(settings);
-      else
-        this.captureLink = this.linkOn(
-          CaptureDeviceLink,
-          await this.steering.startCapture(settings),
-          'capture',
-          TUN_MTU,
-        );
-      return this.captureLink!;
+      else {
+        const fd = await this.steering.startCapture(settings);
+        this.captureLink = new CaptureDeviceLink(...this.deviceAt(fd, 'capture', TUN_MTU));
+      }
+      return this.captureLink;
     });
   }
 
@@ -103,26 +104,23 @@ class Transport implements AgentTun {
     if (this.closing) throw new Error('The TUN transport is closed.');
   }
 
-  private linkOn<T>(
-    kind: new (...parts: ConstructorParameters<typeof DeviceLink>) => T,
-    fd: number,
-    name: string,
-    mtu: number,
-  ): T {
+  private deviceAt(fd: number, name: string, mtu: number): ConstructorParameters<typeof DeviceLink> {
     if (this.closing) closeSync(fd);
     this.requireOpen();
-    return new kind(name, mtu, fd, this.options.stack, (error) => this.lose(error));
+    return [name, mtu, fd, this.options.stack, (error) => this.lose(error)];
   }
 
   private async attach({ name, mtu }: HostInterface): Promise<Attached | undefined> {
     if (!INTERFACE_NAME.test(name) || this.attached.size >= MAX_LINKS) return undefined;
     const fd = await this.steering.attach(name);
-    return fd === undefined ? undefined : { link: this.linkOn(DeviceLink, fd, name, mtu), paths: [] };
+    return fd === undefined
+      ? undefined
+      : { link: new FilteredLink(this.steering.ports, this.firewall, ...this.deviceAt(fd, name, mtu)), paths: [] };
   }
 
   /** Keeps a path while its address lasts, even once a newer address is preferred, so that its subflows do too. */
   private follow({ link, paths, networkId }: Attached, current: HostInterface): Attached {
-    link.mtu = Math.min(current.mtu, MAX_MTU);
+    link.leaveBy(current.index, Math.min(current.mtu, MAX_MTU));
     const addresses = current.carrier ? current.addresses.map(({ address }) => address) : [];
     const kept = networkId === current.networkId ? paths.filter(({ address }) => addresses.includes(address)) : [];
     const next = FAMILIES.flatMap((family): Path | [] => {

@@ -1,17 +1,20 @@
 // The converter's TUN transport: one device, for clients and servers alike.
 import { converterTables } from '../host/linux/converter-rules.ts';
+import { Firewall } from '../host/linux/firewall.ts';
 import { readKernelNetwork, routeTo } from '../host/linux/kernel-network.ts';
 import { type KernelNetwork, MAIN_TABLE } from '../host/linux/kernel-records.ts';
 import { mayAdministerNetwork } from '../host/linux/libc.ts';
 import { watchNetwork } from '../host/linux/netlink.ts';
+import { isRecent } from '../host/linux/nftables-features.ts';
 import { OwnedTables } from '../host/linux/nftables.ts';
 import { claimPorts } from '../host/linux/ports.ts';
+import { probeSizeFor } from '../host/linux/probe-rules.ts';
 import { canonicalNetwork } from '../host/linux/rules.ts';
 import { acceptLocalSources, addAddress, createTun, type TunDevice } from '../host/linux/tun-device.ts';
 import { messageOf } from '../host/text.ts';
 import { type Endpoint, formatEndpoint } from '../packet/address.ts';
 import type { Path, LocalPorts } from '../tcp/link.ts';
-import { DeviceLink } from './tun-link.ts';
+import { SteeredLink } from './steered-link.ts';
 import type { ConverterTun, ConverterTunOptions } from './tun.ts';
 
 /** The reverse-path filter refuses everything from a device with no address. This is RFC 7600's dummy. */
@@ -35,7 +38,9 @@ function smallestMtu({ devices, routes }: KernelNetwork): number {
 }
 
 class Transport implements ConverterTun {
-  readonly link: DeviceLink;
+  readonly link: SteeredLink;
+  private readonly probeSize: number | undefined;
+  private readonly firewall: Firewall;
   private readonly listening = new Set<Endpoint>();
   private readonly paths = new Map<string, Path>();
   private readonly sourceByRemote = new Map<string, string | undefined>();
@@ -49,7 +54,10 @@ class Transport implements ConverterTun {
     private readonly tun: TunDevice,
     private readonly options: ConverterTunOptions,
   ) {
-    this.link = new DeviceLink(tun.name, INTERNET_MTU, tun.fd, options.stack, (error) => options.warn?.(error.message));
+    const onBroken = (error: Error): void => options.warn?.(error.message);
+    this.probeSize = isRecent(tables) ? probeSizeFor(ports) : undefined;
+    this.firewall = new Firewall(this.probeSize);
+    this.link = new SteeredLink(ports, this.firewall, tun.name, INTERNET_MTU, tun.fd, options.stack, onBroken);
     this.unwatch = watchNetwork(() => this.follow());
   }
 
@@ -83,6 +91,10 @@ class Transport implements ConverterTun {
     return remember(this.sourceByRemote, remote, () => routeTo(remote)?.source);
   }
 
+  permits(remote: Endpoint): boolean {
+    return this.firewall.permitsTcp(remote);
+  }
+
   localAddresses(): readonly string[] {
     return this.addresses;
   }
@@ -97,11 +109,11 @@ class Transport implements ConverterTun {
 
   steer(): void {
     const network = readKernelNetwork();
-    const { tun, sources, ports } = this;
+    const { tun, sources, ports, probeSize } = this;
     this.addresses = network.addresses.map(({ address }) => address);
     this.sourceByRemote.clear();
     this.link.mtu = smallestMtu(network);
-    this.tables.apply(converterTables({ network, tun, sources, ports, listening: [...this.listening] }));
+    this.tables.apply(converterTables({ network, tun, sources, ports, probeSize, listening: [...this.listening] }));
   }
 
   private follow(): void {

@@ -59,6 +59,18 @@ export class DeviceLink implements TunLink {
   }
 
   send(burst: Burst): void {
+    if (this.writeBurst(burst)) this.bytesOut += wireLength(burst);
+  }
+
+  close(): void {
+    if (!this.open) return;
+    this.open = false;
+    this.unwatch();
+    closeSync(this.fd);
+  }
+
+  /** False if the device did not take it. */
+  protected writeBurst(burst: Burst): boolean {
     const { bytes, end, ipHeaderLength, headerLength, segmentSize } = burst;
     const start = HEADROOM - VIRTIO_HEADER_LENGTH;
     let segmentation = SEGMENTATION.none;
@@ -72,14 +84,7 @@ export class DeviceLink implements TunLink {
     bytes.writeUInt16LE(segmentation === SEGMENTATION.none ? 0 : segmentSize, start + AT.segmentSize);
     bytes.writeUInt16LE(ipHeaderLength, start + AT.checksumStart);
     bytes.writeUInt16LE(TCP.checksum, start + AT.checksumOffset);
-    if (this.write(bytes, start, end)) this.bytesOut += wireLength(burst);
-  }
-
-  close(): void {
-    if (!this.open) return;
-    this.open = false;
-    this.unwatch();
-    closeSync(this.fd);
+    return this.write(bytes, start, end);
   }
 
   /** Takes a packet behind its virtio-net header. False if the device did not. */

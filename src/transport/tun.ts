@@ -1,5 +1,5 @@
 // The TUN transport as its users see it. Linux only: import tun-agent.ts and tun-converter.ts lazily.
-import type { HostInterface } from '../host/host.ts';
+import type { HostFirewall, HostInterface } from '../host/host.ts';
 import type { CaptureSettings } from '../host/linux/capture-rules.ts';
 import type { Endpoint } from '../packet/address.ts';
 import type { UdpDatagram } from '../packet/udp.ts';
@@ -10,7 +10,7 @@ export interface TunLink extends Link {
   /** What has crossed it, IP headers included, counted as on the wire. */
   readonly bytesIn: number;
   readonly bytesOut: number;
-  /** Bursts that the device would not take. */
+  /** Bursts that the device would not take, or the firewall forbade. */
   readonly dropped: number;
 }
 
@@ -45,6 +45,8 @@ export interface AgentTunOptions {
  * else through the helper. That rejects, with the cause and the remedy, if neither will do. Calls run in order.
  */
 export interface AgentTun {
+  /** Exact, and silent on the wire, for the interfaces in use. It refuses everything by any other. */
+  readonly firewall?: HostFirewall;
   /**
    * Makes these the interfaces in use, and lets the others go. Call it after each change of the network. The result
    * is keyed by name, and lacks an interface that has vanished meanwhile or that cannot be steered.
@@ -86,6 +88,8 @@ export interface ConverterTun {
   path(source: string): Path;
   /** The host's own address toward `remote`, or undefined if it has no route there. */
   sourceFor(remote: string): string | undefined;
+  /** Whether the host's firewall would let a program here connect to `remote`. */
+  permits(remote: Endpoint): boolean;
   /** Every address of the host, as it is now. */
   localAddresses(): readonly string[];
   close(): void;

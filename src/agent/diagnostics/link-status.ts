@@ -54,6 +54,10 @@ export function conditionOf({ links, context, converters }: Engine, link: Uplink
     const remedy = 'Connect it again, or give it a default route.';
     return { state: 'down', reason: 'The system has no route to the Internet by it.', remedy };
   }
+  if (link.blocked) {
+    const remedy = "If that is a VPN's kill switch, connect the VPN or turn the switch off.";
+    return { state: 'blocked', reason: "This computer's firewall lets nothing out by it.", remedy };
+  }
   if (link.portal) {
     return { state: 'portal', reason: 'Its network wants you to log in.', remedy: 'Open its login page in a browser.' };
   }

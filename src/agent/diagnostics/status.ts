@@ -97,6 +97,10 @@ export class StatusReporter {
         const text = describeCap(link, cap);
         yield { id: `cap ${name}`, level: 'warning', link: name, text, remedy: link.capped && remedy };
       }
+      if (link.blocked && link.role !== 'unused') {
+        const text = `The firewall lets nothing out by ${name}, so neither does Plait.`;
+        yield { id: `firewall ${name}`, level: 'warning', link: name, text, remedy };
+      }
       if (link.portal && link.role !== 'unused') {
         const text = `The network on ${name} wants you to log in.`;
         yield { id: `portal ${name}`, level: 'warning', link: name, text, remedy };

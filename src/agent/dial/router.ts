@@ -5,6 +5,7 @@ import { type Endpoint, familyOf } from '../../packet/address.ts';
 import { DialError } from '../../socks/api.ts';
 import type { Context } from '../context.ts';
 import type { NameServers } from '../dns/name-servers.ts';
+import type { Protocol } from '../links/firewall.ts';
 import type { Links } from '../links/links.ts';
 import type { Uplink } from '../links/uplink.ts';
 import { datagramsMayGoDirect, requiresEncryption } from '../privacy.ts';
@@ -17,6 +18,8 @@ const NAME_SERVER_PORTS = [53, 853];
 export interface Flow extends Endpoint {
   /** The name that led to the address, if it is known. */
   readonly name?: string;
+  /** TCP, unless it is given. */
+  readonly protocol?: Protocol;
 }
 
 /** Each `reason` is a sentence for the user. */
@@ -75,8 +78,9 @@ export class Router {
       const reason = "It is the system's name server.";
       return link?.works ? { kind: 'link', link, reason } : { kind: 'direct', reason };
     }
-    if (isPublic(flow.address) || this.context.network.converterIsLocal) return { kind: 'bonded' };
-    const reason = 'Its address is private.';
+    const routed = route.kind === 'device' && route.specific;
+    if ((isPublic(flow.address) && !routed) || this.context.network.converterIsLocal) return { kind: 'bonded' };
+    const reason = routed ? 'The system has a route of its own to it.' : 'Its address is private.';
     return link && !link.barred ? { kind: 'link', link, reason } : { kind: 'direct', reason };
   }
 
@@ -90,8 +94,15 @@ export class Router {
   mustEnd(remote: Endpoint): boolean {
     const route = this.routeOf(remote);
     if (route.kind === 'device') return this.links.isVpn(route);
+    if (route.kind === 'refused') return true;
     // With no route at all, it is waiting for a link.
     return route.kind !== 'local' && (this.links.fullTunnelVpn !== undefined || this.hasDefaultRoute(remote));
+  }
+
+  /** Whether the firewall refuses this flow in particular. Behind one that refuses everything, an open flow waits. */
+  isForbidden(flow: Flow): boolean {
+    const link = this.links.linkOf(this.routeOf(flow));
+    return link !== undefined && !link.blocked && !this.links.firewall.permits(link, flow, flow.protocol);
   }
 
   /** Such a name is not even looked up. */
@@ -138,20 +149,24 @@ export class Router {
       : refuse('networkUnreachable', `It is on ${own.name}, which is switched off.`);
   }
 
-  /** What the system's routes settle, whatever state the links are in. */
-  private decideBySystem(remote: Endpoint, route: HostRoute): Decision | undefined {
+  /** What the system's routes and firewall settle, whatever state the links are in. */
+  private decideBySystem(remote: Flow, route: HostRoute): Decision | undefined {
     const system = (reason: string): Decision => ({ kind: 'system', reason });
     if (this.links.fullTunnelVpn !== undefined) return system('A VPN carries all traffic.');
     if (this.paused) return system('Plait is paused.');
-    if (route.kind !== 'device') {
-      return this.lacksOnlyFamily(remote, route)
-        ? undefined
-        : refuse('networkUnreachable', 'The system has no route to it.');
+    if (route.kind === 'refused') return refuse('networkUnreachable', "The system's routes refuse it.");
+    if (route.kind === 'device') {
+      if (this.links.isVpn(route)) return system(`The system routes it into the VPN on ${route.device}.`);
+      if (!this.links.linkOf(route) && !this.mustEncrypt(remote))
+        return system(`The system routes it by ${route.device}.`);
+    } else if (!this.lacksOnlyFamily(remote, route)) {
+      return refuse('networkUnreachable', 'The system has no route to it.');
     }
-    if (this.links.isVpn(route)) return system(`The system routes it into the VPN on ${route.device}.`);
-    return this.links.linkOf(route) || this.mustEncrypt(remote)
-      ? undefined
-      : system(`The system routes it by ${route.device}.`);
+    // The firewall may drop it, reject it, redirect it or mark it for a VPN. An ordinary socket meets the same fate.
+    const link = this.links.linkOf(route) ?? this.links.systemLink;
+    if (!link || this.links.firewall.permits(link, remote, remote.protocol)) return undefined;
+    const reason = `The firewall does not let it out by ${link.name}.`;
+    return this.mustEncrypt(remote) ? refuse('networkUnreachable', reason) : system(reason);
   }
 
   private decidePortal({ address }: Endpoint): Decision | undefined {

@@ -13,6 +13,8 @@ import type { Links } from '../links/links.ts';
 import type { Monitor } from '../links/monitor.ts';
 import { resetSocket } from '../links/uplink.ts';
 
+/** Each costs system calls, so a crowd of connections is gone through in turns. */
+const FIREWALL_CHECKS = 64;
 const ROUTE_COUNTERS = { converter: 'routedConverter', bypass: 'routedBypass', direct: 'routedDirect' } as const;
 
 /** The application's end: a socket to the proxy or a local service, or a captured connection. */
@@ -35,6 +37,7 @@ export class Connections {
   /** Called after one has closed. */
   onClose: () => void = () => {};
   private lastId = 0;
+  private unchecked: Connection[] = [];
 
   constructor(
     private readonly context: Context,
@@ -88,6 +91,16 @@ export class Connections {
     });
   }
 
+  /** Resets those that the firewall has come to forbid. It sees to ordinary sockets itself. */
+  followFirewall(): void {
+    if (this.unchecked.length === 0)
+      this.unchecked = [...this.open].filter(
+        ({ outbound, source }) => 'stream' in outbound.carrier && source !== 'incoming',
+      );
+    const ended = new Set(this.unchecked.splice(0, FIREWALL_CHECKS).filter((one) => this.isFirewalled(one)));
+    if (ended.size > 0) this.reset((one) => ended.has(one));
+  }
+
   reset(which: (connection: Connection) => boolean): void {
     for (const connection of this.open) {
       if (!which(connection)) continue;
@@ -113,6 +126,14 @@ export class Connections {
 
   private mustEnd({ inVpn, outbound }: Connection): boolean {
     return !inVpn && this.router.mustEnd(outbound.remote);
+  }
+
+  /** A VPN's kill switch cuts off the converter, but lets the VPN's own client out: that client has to dial again. */
+  private isFirewalled({ outbound: { remote, converter } }: Connection): boolean {
+    const { usable, firewall, systemLink } = this.links;
+    if (this.router.isForbidden(remote)) return true;
+    if (!converter || !systemLink || !firewall.permits(systemLink, remote)) return false;
+    return usable.length > 0 && usable.every((link) => firewall.refusesAll(link, converter.endpoints));
   }
 
   private describeSubflow(stats: SubflowStats, protocol: Stream['protocol']): SubflowStatus {

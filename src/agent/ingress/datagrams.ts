@@ -17,12 +17,12 @@ export function datagramRoute({ context, links, router, resolver, monitor }: Eng
       const name = literal ? undefined : host;
       if (name && router.blocksName(name, port)) return undefined;
       const addresses = interleave(literal ? [literal] : await resolver.resolve(host).all.catch(() => []), 4);
-      const decisions = addresses.map((address) => router.decide({ name, address, port }));
+      const decisions = addresses.map((address) => router.decide({ name, address, port, protocol: 'udp' }));
       if (decisions.some((one) => one.kind === 'refuse' && one.error.kind === 'blocked')) return undefined;
       return addresses.map((address, index) => dialled(address, decisions[index]!)).find(Boolean);
     },
     interfaceFor(address) {
-      const decision = router.decide({ address, port: 0 });
+      const decision = router.decide({ address, port: 0, protocol: 'udp' });
       if (decision.kind === 'system') return undefined;
       if (decision.kind === 'link') return decision.link.name;
       return links.usable.find(({ families }) => families.includes(familyOf(address)))?.name;

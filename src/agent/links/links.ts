@@ -2,9 +2,10 @@
 // report what they see of a link here, and only this one changes a link's health or role.
 import type { HostInterface, HostRoute } from '../../host/host.ts';
 import { serially } from '../../host/serially.ts';
-import { type Family, familyOf } from '../../packet/address.ts';
+import { type Endpoint, type Family, familyOf } from '../../packet/address.ts';
 import type { Path } from '../../tcp/link.ts';
 import { type Context, count } from '../context.ts';
+import { LinkFirewall } from './firewall.ts';
 import { byPreference, chooseRoles } from './link-policy.ts';
 import { extract, findPrefix, IPV4_ONLY_NAME } from '../../packet/nat64.ts';
 import { Transports } from './transports.ts';
@@ -14,6 +15,7 @@ const MAX_LINKS = 128;
 
 export class Links {
   readonly transports: Transports;
+  readonly firewall: LinkFirewall;
   /** Those that may carry traffic now, best first. */
   usable: readonly Uplink[] = [];
   /** The VPN device that the system sends all Internet traffic into. */
@@ -34,6 +36,7 @@ export class Links {
     private readonly resolveOn: (link: Uplink, name: string) => Promise<string[]>,
   ) {
     this.transports = new Transports(context, () => void this.sync());
+    this.firewall = new LinkFirewall(context, this.transports);
   }
 
   get all(): Uplink[] {
@@ -143,7 +146,7 @@ export class Links {
 
   setStalled(link: Uplink, stalled: boolean): void {
     link.doubted = false;
-    if (link.stalled === stalled) return;
+    if (link.stalled === stalled || (stalled && link.blocked)) return;
     link.stalled = stalled;
     const { events } = this.context;
     if (stalled) {
@@ -153,6 +156,19 @@ export class Links {
       events.add('warning', 'failover', text, link.name);
     } else events.add('info', 'failover', `${link.name} passes traffic again.`, link.name);
     this.apply();
+  }
+
+  /** No event tells of a change in the firewall. While a VPN carries everything, a link has no need to pass it. */
+  followFirewall(converters: readonly Endpoint[]): void {
+    for (const link of this.usable) {
+      const blocked = this.fullTunnelVpn === undefined && this.firewall.blocks(link, converters);
+      if (blocked === link.blocked) continue;
+      link.blocked = blocked;
+      const text = `The firewall ${blocked ? 'lets nothing out by' : 'no longer blocks'} ${link.name}.`;
+      this.context.events.add(blocked ? 'warning' : 'info', 'link', text, link.name);
+      if (!blocked) this.forgetNetwork(link);
+      this.apply();
+    }
   }
 
   /** Works the roles out again, and tells the stack of any change. */

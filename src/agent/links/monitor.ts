@@ -23,6 +23,8 @@ export interface MonitorParts {
   readonly portals: Portals;
   readonly usage: Usage;
   readonly onWake: () => void;
+  /** Called at each sample in which bytes have moved. */
+  readonly onTraffic: () => void;
 }
 
 export class Monitor {
@@ -94,6 +96,8 @@ export class Monitor {
     if (this.closed) return false;
     this.sampledAt = this.context.stack.now();
     const moved = this.enforceCaps();
+    this.parts.links.followFirewall(this.parts.converters.all.flatMap(({ endpoints }) => endpoints));
+    if (moved) this.parts.onTraffic();
     this.parts.converters.refresh();
     this.parts.portals.refresh();
     this.probeQuietLinks();

@@ -32,6 +32,8 @@ export class Uplink {
 
   /** It passes nothing, while another link does. */
   stalled = false;
+  /** The host's firewall lets nothing out by it. */
+  blocked = false;
   /** It has lost a race for a direct connection, and is being tested. */
   doubted = false;
   portal: { readonly url: string; readonly addresses: readonly string[] } | undefined;
@@ -77,7 +79,7 @@ export class Uplink {
   }
 
   get healthy(): boolean {
-    return !this.stalled && !this.portal;
+    return !this.stalled && !this.portal && !this.blocked;
   }
 
   /** The user allows no traffic on it now. */

@@ -3,7 +3,7 @@ import { type Family, familyOf } from '../../packet/address.ts';
 import type { UidRange } from './accounts.ts';
 import { defaultRouteBy, type KernelNetwork, MAIN_TABLE } from './kernel-records.ts';
 import type { DefaultRoute, RoutingRule } from './policy-routing.ts';
-import { FAMILIES, ingressChain, ip, ofFamily, set, span } from './rules.ts';
+import { chain, deviceChain, FAMILIES, ip, ofFamily, set, span } from './rules.ts';
 import type { DeviceId } from './tun-device.ts';
 import { isVpn } from './vpn.ts';
 
@@ -42,8 +42,11 @@ const DIRECT_MARK = 0x706c0000;
 const CAPTURE_MARK = 0x706c0001;
 /** The next hop of copied packets. A TUN device has no neighbours, but IPv6 wants a route to one. */
 const COPY_GATEWAYS = { 4: '192.0.0.8', 6: 'fd70:6c61:6974::2' } as const;
-/** Just ahead of the main table's rule, so that every VPN's rules come first. */
-const PRIORITY = { direct: 32700, captured: 32701, spared: 32702, routed: 32703, capture: 32704 };
+/**
+ * Just ahead of the main table's rule, and last among its equals, so that every VPN's rules come first. wg-quick takes
+ * this priority if it starts before capture, and the next lower ones if it starts after.
+ */
+const PRIORITY = 32765;
 
 /** It leaves alone the sockets of `others`. */
 export function planCapture(
@@ -63,10 +66,13 @@ export function planCapture(
     ...dnsReplyRules(family, network),
   ]);
   const tables = new Map([
-    [`netdev plait_out_${tun.index}`, ingressChain(tun, { priority: 0, policy: 'drop' }, replies)],
+    [`netdev plait_out_${tun.index}`, deviceChain('out', 'ingress', tun, 0, [...replies, 'drop'])],
   ]);
   const withheld = network.devices.filter(({ name }) => settings.answerDns?.includes(name));
-  for (const family of families) tables.set(`${ip(family)} plait_dns`, dnsChains(family, tun, others));
+  for (const family of families) {
+    tables.set(`${ip(family)} plait_dns`, dnsChains(family, tun, others));
+    tables.set(`${ip(family)} plait_strays`, strayChains(family, tun));
+  }
   if (withheld.length > 0) tables.set('inet plait_withhold', withholdChain(withheld, others));
   if (settings.rejectQuic) tables.set('inet plait_quic', quicChain(settings.exempt ?? [], network, others));
   if (directRoutes.length > 0) tables.set('inet plait_direct', directChains(directRoutes, network, others));
@@ -76,11 +82,8 @@ export function planCapture(
   return {
     tables,
     rules: [
-      ...directRoutes.map(({ family, table }) => ({ family, table, priority: PRIORITY.direct, mark: DIRECT_MARK })),
-      ...families.flatMap((family) =>
-        others.map((users) => ({ family, users, priority: PRIORITY.spared, table: MAIN_TABLE })),
-      ),
-      ...families.flatMap((family) => captureRules(family, settings.exempt ?? [], online)),
+      ...directRoutes.map(({ family, table }) => ({ family, table, priority: PRIORITY, mark: DIRECT_MARK })),
+      ...families.flatMap((family) => captureRules(family, settings.exempt ?? [], others, online)),
     ],
     routes: [
       ...directRoutes,
@@ -99,9 +102,14 @@ export function planCapture(
  * One that is bound to an interface cannot use the capture route, and falls through to the main table.
  * With no default route nothing new is captured, so that the kernel gives its own error.
  */
-function captureRules(family: Family, exempt: readonly string[], online: boolean): RoutingRule[] {
-  const captured = { family, priority: PRIORITY.captured, table: CAPTURE_TABLE };
-  const spare = { family, priority: PRIORITY.spared, table: MAIN_TABLE };
+function captureRules(
+  family: Family,
+  exempt: readonly string[],
+  others: readonly UidRange[],
+  online: boolean,
+): RoutingRule[] {
+  const captured = { family, priority: PRIORITY, table: CAPTURE_TABLE };
+  const spare = { family, priority: PRIORITY, table: MAIN_TABLE };
   // An IPv6 rule cannot ask for "no address yet", so the sockets that have one are let go first.
   const addressed = family === 6 ? ['2000::/3', 'fc00::/7'] : [];
   const unaddressed = { family, localTcp: true, from: family === 4 ? '0.0.0.0/32' : undefined };
@@ -109,11 +117,28 @@ function captureRules(family: Family, exempt: readonly string[], online: boolean
     { ...captured, from: CAPTURE_ADDRESSES[family] },
     { ...captured, to: COPY_GATEWAYS[family] },
     { ...captured, mark: CAPTURE_MARK },
+    ...others.map((users) => ({ ...spare, users })),
     ...addressed.map((from) => ({ ...spare, from })),
     ...[...LAN[family], ...ofFamily(exempt, family)].map((to) => ({ ...spare, to })),
-    { ...unaddressed, priority: PRIORITY.routed, table: MAIN_TABLE, ignoreDefaultRoute: true },
-    ...(online ? [{ ...unaddressed, priority: PRIORITY.capture, table: CAPTURE_TABLE }] : []),
+    { ...unaddressed, priority: PRIORITY, table: MAIN_TABLE, ignoreDefaultRoute: true },
+    ...(online ? [{ ...unaddressed, priority: PRIORITY, table: CAPTURE_TABLE }] : []),
   ];
+}
+
+/**
+ * A VPN's rules come first, and may route a captured connection away from the agent. No rule can undo that, so its
+ * packets are copied to the device. The originals go by way of loopback, since TCP takes a drop here as "not sent".
+ */
+function strayChains(family: Family, tun: DeviceId): string {
+  const own = CAPTURE_ADDRESSES[family];
+  const captured = `${ip(family)} saddr ${own} meta l4proto tcp`;
+  const copy = `dup to ${COPY_GATEWAYS[family]} device ${tun.index}`;
+  return [
+    chain('fetch', 'route hook output priority 300', [
+      `meta oif != ${tun.index} meta oiftype != loopback ${captured} ${copy} ${ip(family)} daddr set ${own}`,
+    ]),
+    chain('discard', 'filter hook prerouting priority -300', [`${captured} ${ip(family)} daddr ${own} drop`]),
+  ].join('\n');
 }
 
 /** Ends the chain for what is not bound for the Internet: the host itself, private ranges and routed networks. */
@@ -131,10 +156,6 @@ const SPARE_OWN = ['meta oiftype loopback accept', `meta priority 0:${OWN_SOCKET
 /** A rule for the packets of these users' sockets, or none if there are no such users. */
 function forUsers(users: readonly UidRange[], rule: string): string[] {
   return users.length === 0 ? [] : [`meta skuid ${set(users.map(span))} ${rule}`];
-}
-
-function chain(name: string, hook: string, rules: readonly string[]): string {
-  return [`chain ${name} {`, `type ${hook};`, ...rules, '}'].join('\n');
 }
 
 function quicChain(exempt: readonly string[], network: KernelNetwork, others: readonly UidRange[]): string {

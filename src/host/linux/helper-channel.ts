@@ -19,6 +19,7 @@ export interface HelperReply {
   /** The helper of Plait 0.1 names none. */
   readonly revision?: number;
   readonly ports?: LocalPorts;
+  readonly probeSize?: number;
 }
 
 const SO_PEERCRED = 17;

@@ -82,7 +82,7 @@ export async function openHelperSteering(onLost: (error: Error) => void): Promis
     session.close();
     throw new Error('The installed helper is from another release of Plait. Run "sudo plait setup" again.');
   }
-  const { ports } = await session.ask({ do: 'open' }).catch((error: unknown) => {
+  const { ports, probeSize } = await session.ask({ do: 'open' }).catch((error: unknown) => {
     session.close();
     throw error;
   });
@@ -92,6 +92,7 @@ export async function openHelperSteering(onLost: (error: Error) => void): Promis
   };
   return {
     ports: ports!,
+    probeSize,
     attach: async (name) => (await session.ask({ do: 'attach', name })).fd,
     detach: (name) => tell({ do: 'detach', name }),
     refresh: () => tell({ do: 'refresh' }),

@@ -48,7 +48,8 @@ class Session {
     if (!request) return this.channel.send({ error: 'The helper does not understand the request.' });
     try {
       const fd = this.perform(request);
-      this.channel.send({ ports: this.steering?.ports } satisfies HelperReply, fd ?? undefined);
+      const { ports, probeSize } = this.steering ?? {};
+      this.channel.send({ ports, probeSize } satisfies HelperReply, fd ?? undefined);
       // Only the agent holds a device open, so its death removes the device whatever becomes of the helper.
       if (typeof fd === 'number') closeSync(fd);
     } catch (error) {

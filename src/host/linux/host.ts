@@ -3,6 +3,7 @@ import { ExpiringCache } from '../expiring-cache.ts';
 import type { Host, HostInterface, HostNetwork, HostOptions, HostRoute, Privilege, SystemProxy } from '../host.ts';
 import { messageOf } from '../text.ts';
 import { describeInterfaces, type Managed } from './classify.ts';
+import { Firewall } from './firewall.ts';
 import { helperWillServe } from './helper-client.ts';
 import { readKernelNetwork, routeTo } from './kernel-network.ts';
 import { mayAdministerNetwork } from './libc.ts';
@@ -33,6 +34,7 @@ function readNetwork(managed: ReadonlyMap<string, Managed>): HostNetwork {
 class LinuxHost implements Host {
   readonly connectTcp = connectTcp;
   readonly openUdp = openUdp;
+  readonly firewall = new Firewall();
   readonly systemProxy: SystemProxy;
   private readonly listeners = new Set<(network: HostNetwork) => void>();
   private readonly watchers: (() => void)[];

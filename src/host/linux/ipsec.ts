@@ -5,9 +5,8 @@ import { type Device, type Route, socketFamily } from './kernel-records.ts';
 import { check, CLOEXEC, libc, SOCK_DGRAM, SOL_SOCKET, u32 } from './libc.ts';
 import { tolerate } from './netlink.ts';
 import { SO_BINDTOIFINDEX, socketAddress } from './sockets.ts';
+import { IPSEC_TABLE } from './vpn.ts';
 
-/** Where strongSwan puts the routes of its tunnels. */
-const IPSEC_TABLE = 220;
 const PATH_MTU = { 4: { level: 0, name: 14 }, 6: { level: 41, name: 24 } };
 const MAX_MTU = 65_535;
 

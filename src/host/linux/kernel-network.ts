@@ -9,8 +9,9 @@ import { DUMP, request, RTM, tolerate } from './netlink.ts';
 
 const REPORT_TABLE = 0x1000;
 const REPORT_MATCH = 0x2000;
-/** What the kernel says of no route, and of unreachable, prohibit and blackhole routes. */
-const NO_ROUTE = ['ENETUNREACH', 'EHOSTUNREACH', 'EACCES', 'EINVAL', 'ENOTSUP', 'EAFNOSUPPORT'];
+const NO_ROUTE = ['ENETUNREACH', 'ENOTSUP', 'EAFNOSUPPORT'];
+/** What the kernel says of unreachable, prohibit and blackhole routes. */
+const REFUSED = ['EHOSTUNREACH', 'EACCES', 'EINVAL'];
 
 export function dump(type: number, headerLength: number): Buffer[] {
   return request('read the network', type, DUMP, Buffer.alloc(headerLength)).map(({ body }) => body);
@@ -30,29 +31,34 @@ export function readKernelNetwork(): KernelNetwork {
 
 /** How the kernel would take this user's TCP to an address, capture aside. It sends no packet. */
 export function routeTo(address: string, port = 0): Route | undefined {
-  return findRoute({ address, port }, REPORT_TABLE);
+  const found = findRoute({ address, port });
+  return typeof found === 'string' ? undefined : found;
 }
 
-/** Of the entry that `routeTo` goes by. */
-export function matchedPrefixLength(remote: Endpoint): number {
-  return findRoute(remote, REPORT_TABLE | REPORT_MATCH)?.prefixLength ?? 0;
-}
-
-function findRoute({ address, port }: Endpoint, flags: number): Route | undefined {
+/** With `entry`, the route as its table holds it, and not as it applies to this address. */
+export function findRoute({ address, port }: Endpoint, entry = false): Route | 'none' | 'refused' {
   const bytes = addressBytes(address);
   const header = Buffer.alloc(ROUTE_HEADER);
   header[0] = socketFamily(familyOf(address));
   header[1] = bytes.length * 8;
-  header.writeUInt32LE(flags, 8);
-  const ask = (...details: Buffer[]): Route | undefined =>
-    tolerate(NO_ROUTE, () =>
-      request(`find a route to ${address}`, RTM.getRoute, 0, header, attribute(RTA.destination, bytes), ...details),
-    )
-      ?.flatMap(({ body }) => decodeRoute(body))
-      .find((route) => route.type !== 'refuse');
+  header.writeUInt32LE(REPORT_TABLE | (entry ? REPORT_MATCH : 0), 8);
+  const ask = (...details: Buffer[]): Route | 'none' | 'refused' => {
+    try {
+      const question = [header, attribute(RTA.destination, bytes), ...details];
+      const [route] = request(`find a route to ${address}`, RTM.getRoute, 0, ...question).flatMap(({ body }) =>
+        decodeRoute(body),
+      );
+      return route?.type === 'refuse' ? 'refused' : (route ?? 'none');
+    } catch (error) {
+      const { code = '' } = error as NodeJS.ErrnoException;
+      if (REFUSED.includes(code)) return 'refused';
+      if (NO_ROUTE.includes(code)) return 'none';
+      throw error;
+    }
+  };
   const route = ask(attribute(RTA.protocol, Buffer.of(PROTOCOL_TCP)), attribute(RTA.port, Buffer.of(port >> 8, port)));
   // Capture's rules come after all others, and do not match a question that names no port or protocol.
-  return route && (route.table & ~0xff) === OWN_TABLES ? ask() : route;
+  return typeof route !== 'string' && (route.table & ~0xff) === OWN_TABLES ? ask() : route;
 }
 
 /** Under a strict reverse-path filter a link ignores, ARP included, any host that another link would be used to reach. */

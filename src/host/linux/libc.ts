@@ -59,6 +59,9 @@ export const libc = {
   getsockopt: library.func('int getsockopt(int, int, int, void *, void *)') as Call<
     [fd: number, level: number, name: number, value: Buffer, length: Uint32Array]
   >,
+  sendto: library.func('intptr_t sendto(int, void *, size_t, int, void *, uint32_t)') as Call<
+    [fd: number, bytes: Buffer, length: number, flags: number, address: Buffer, addressLength: number]
+  >,
   sendmsg: messageCall('sendmsg'),
   recvmsg: messageCall('recvmsg'),
   read: library.func('intptr_t read(int, void *, size_t)') as Call<[fd: number, into: Buffer, length: number]>,

@@ -14,6 +14,7 @@ interface Library {
   bufferOutput(context: unknown): number;
   bufferErrors(context: unknown): number;
   errors(context: unknown): string;
+  setDryRun(context: unknown, dry: boolean): void;
   run(context: unknown, commands: string): number;
 }
 
@@ -28,6 +29,7 @@ function loadLibrary(): Library {
       bufferOutput: library.func('int nft_ctx_buffer_output(void *)'),
       bufferErrors: library.func('int nft_ctx_buffer_error(void *)'),
       errors: library.func('const char *nft_ctx_get_error_buffer(void *)'),
+      setDryRun: library.func('void nft_ctx_set_dry_run(void *, bool)'),
       run: library.func('int nft_run_cmd_from_buffer(void *, const char *)'),
     };
   } catch (cause) {
@@ -67,8 +69,8 @@ export class OwnedTables {
   }
 
   /**
-   * Makes these the tables, claims aside, in one transaction. A table that changes keeps its chains hooked, so
-   * that no packet slips past meanwhile: a chain's name must always stand for the same hook.
+   * Makes these the tables, claims aside, in one transaction. A table that changes keeps its sets' contents and
+   * its chains hooked, so that no packet slips past meanwhile: a chain's name must always stand for the same hook.
    */
   apply(tables: ReadonlyMap<string, string>): void {
     const commands = [...this.applied.keys()].filter((name) => !tables.has(name)).map((name) => `delete table ${name}`);
@@ -78,7 +80,21 @@ export class OwnedTables {
       commands.push(`table ${name} {\nflags owner\n${chains}\n}`);
     }
     if (commands.length > 0) this.run(commands.join('\n'));
+    for (const [name, chains] of tables) {
+      const kept = chainNames(chains);
+      const spent = chainNames(this.applied.get(name) ?? '').filter((chain) => !kept.includes(chain));
+      // They are empty by now, and some kernels have removed them with their devices.
+      for (const chain of spent) this.attempt(`delete chain ${name} ${chain}`);
+    }
     this.applied = tables;
+  }
+
+  /** Whether the library and the kernel would take such a table. */
+  accepts(table: string, content: string): boolean {
+    this.library.setDryRun(this.context, true);
+    const failure = this.attempt(`table ${table} {\n${content}\n}`);
+    this.library.setDryRun(this.context, false);
+    return !failure;
   }
 
   close(): void {
@@ -96,6 +112,10 @@ export class OwnedTables {
     if (this.library.run(this.context, `${commands}\n`) === 0) return undefined;
     return this.library.errors(this.context).split('\n').slice(0, 2).join(': ') || 'no reason given';
   }
+}
+
+function chainNames(table: string): string[] {
+  return Array.from(table.matchAll(/^chain (\w+)/gm), ([, name]) => name!);
 }
 
 function refusal(failure: string): Error {

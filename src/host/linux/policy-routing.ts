@@ -1,6 +1,7 @@
 // Routing rules and routes of Plait's own tables. The kernel keeps these after a crash, so each is tagged for
 // `removeLeftovers`, and capture uses only ones that do nothing once the TUN device and the nftables tables are gone.
-import { addressBytes, type Family } from '../../packet/address.ts';
+import ipaddr from 'ipaddr.js';
+import { addressBytes, type Family, familyOf } from '../../packet/address.ts';
 import type { UidRange } from './accounts.ts';
 import { dump } from './kernel-network.ts';
 import { ROUTE_HEADER, RTA, socketFamily } from './kernel-records.ts';
@@ -10,6 +11,7 @@ import { CREATE, request, RTM, tolerate } from './netlink.ts';
 
 export interface RoutingRule {
   readonly family: Family;
+  /** Rules of one priority are tried in the order given. */
   readonly priority: number;
   readonly table: number;
   /** Addresses or CIDR networks. */
@@ -35,6 +37,7 @@ const PROTOCOL = 112;
 const FRA = { to: 1, from: 2, input: 3, priority: 6, mark: 10, suppress: 14, table: 15, protocol: 21, ipProtocol: 22 };
 const FRA_UID_RANGE = 20;
 const LOOK_UP_TABLE = 1;
+const UNREACHABLE = 7;
 const UNICAST = 1;
 const ON_LINK = 0x4;
 const EXCLUSIVE = 0x200;
@@ -96,11 +99,27 @@ export class PolicyRouting {
     this.rules = wanted.rules;
     this.routes = wanted.routes;
     // Adding what is there already must make no event, or each event would lead to another.
-    const add = (type: number, entry: Buffer): unknown =>
-      tolerate(['EEXIST'], () => request('add a route or rule for capture', type, CREATE | EXCLUSIVE, entry));
+    const add = (type: number, entry: Buffer, flags = EXCLUSIVE): unknown =>
+      tolerate(['EEXIST'], () => request('add a route or rule for capture', type, CREATE | flags, entry));
     for (const route of this.routes) add(RTM.newRoute, route);
-    for (const rule of this.rules) add(RTM.newRule, rule);
+    // The kernel puts a new rule last among those of its priority, so the ones that must follow it are moved behind it.
+    const disturbed = new Set<string>();
+    rules.forEach(({ family, priority }, at) => {
+      const place = `${family} ${priority}`;
+      const rule = wanted.rules[at]!;
+      if (add(RTM.newRule, rule)) disturbed.add(place);
+      else if (disturbed.has(place) && add(RTM.newRule, rule, 0)) remove(RTM.deleteRule, rule);
+    });
   }
+}
+
+/** Whether an `unreachable` rule names this address. The kernel's answer for one is the same as for no route at all. */
+export function isRuledUnreachable(address: string): boolean {
+  return dump(RTM.getRule, ROUTE_HEADER).some((rule) => {
+    if (rule[0] !== socketFamily(familyOf(address)) || rule[7] !== UNREACHABLE) return false;
+    const to = new Attributes(rule, ROUTE_HEADER).bytes(FRA.to);
+    return !to || ipaddr.parse(address).match(ipaddr.fromByteArray([...to]), rule[1]);
+  });
 }
 
 function taggedEntries(): { type: number; entry: Buffer }[] {

@@ -1,4 +1,4 @@
-// Finds TCP ports for the stack. Steering hides them from the kernel, so they must be ones that it does not use.
+// Finds TCP ports for the stack. They are ones that the kernel does not choose, so that flows seldom meet.
 import { readFileSync } from 'node:fs';
 import type { LocalPorts, PortRange } from '../../tcp/link.ts';
 import { tolerate } from './netlink.ts';

@@ -39,16 +39,31 @@ export function canonicalNetwork(text: string): string {
   return `${kind.networkAddressFromCIDR(text).toString()}/${ipaddr.parseCIDR(text)[1]}`;
 }
 
-export function ingressChain(
-  device: DeviceId,
-  options: { readonly priority: number; readonly policy: 'accept' | 'drop' },
+/** `hook` is such as `filter hook output priority 0`. Without one, the chain is for others to jump to. */
+export function chain(name: string, hook: string | undefined, rules: readonly string[]): string {
+  return [`chain ${name} {`, ...(hook ? [`type ${hook};`] : []), ...rules, '}'].join('\n');
+}
+
+/** It is named for its device as well as its job, since a chain's hook cannot change. */
+export function deviceChain(
+  job: string,
+  hook: 'ingress' | 'egress',
+  { index, name }: DeviceId,
+  priority: number,
   rules: readonly string[],
 ): string {
-  if (!INTERFACE_NAME.test(device.name)) {
-    throw new Error(`Cannot use the interface ${JSON.stringify(device.name)}: rename it with letters and digits.`);
+  if (!INTERFACE_NAME.test(name)) {
+    throw new Error(`Cannot use the interface ${JSON.stringify(name)}: rename it with letters and digits.`);
   }
-  const hook = `type filter hook ingress device "${device.name}" priority ${options.priority}; policy ${options.policy};`;
-  return ['chain steer {', hook, ...rules, '}'].join('\n');
+  const label = [job, index, name.replaceAll(/\W/g, '_')].join('_');
+  return chain(label, `filter hook ${hook} device "${name}" priority ${priority}`, rules);
+}
+
+/** Matches the TCP that leaves from, or arrives at, the stack's ports. */
+export function portMatches(ports: LocalPorts, direction: 'in' | 'out'): string[] {
+  const [own, far] = direction === 'in' ? ['tcp dport', 'tcp sport'] : ['tcp sport', 'tcp dport'];
+  const { spare } = ports;
+  return [`${own} ${span(ports)}`, ...(spare ? [`${own} ${span(spare)} ${far} ${span(spare.remote)}`] : [])];
 }
 
 /** A TUN device has no neighbours, so any next hop will do. */
@@ -64,27 +79,6 @@ export function icmpErrorsFor(family: Family, ports: string, remotePorts?: strin
   return family === 4
     ? `icmp type { ${errors} } ${quoted(9, 1)} 6 ${quoted(20, 2)} ${ports}${toward}`
     : `icmpv6 type { ${errors}, packet-too-big } ${quoted(6, 1)} 6 ${quoted(40, 2)} ${ports}${toward}`;
-}
-
-/** Sends into the TUN device the TCP for these addresses and ports, and the ICMP errors about it. */
-export function divertRules(networks: readonly string[], ports: LocalPorts, tun: DeviceId): string[] {
-  const { spare } = ports;
-  const matches = (family: Family): string[] => [
-    `tcp dport ${span(ports)}`,
-    icmpErrorsFor(family, span(ports)),
-    ...(spare
-      ? [
-          `tcp dport ${span(spare)} tcp sport ${span(spare.remote)}`,
-          icmpErrorsFor(family, span(spare), span(spare.remote)),
-        ]
-      : []),
-  ];
-  return FAMILIES.flatMap((family) =>
-    // One rule a network: a set would refuse networks that overlap.
-    ofFamily(networks, family).flatMap((network) =>
-      matches(family).map((match) => `${ip(family)} daddr ${network} ${match} ${intoTun(family, tun)}`),
-    ),
-  );
 }
 
 /** Does what these routes would, without the kernel's forwarding. `match` narrows each rule. */

@@ -5,13 +5,15 @@ import { Socket } from 'node:net';
 import { addressBytes, type Endpoint, type Family, familyOf, formatEndpoint } from '../../packet/address.ts';
 import { OWN_SOCKET_PRIORITY } from './capture-rules.ts';
 import { routeTo } from './kernel-network.ts';
-import { socketFamily } from './kernel-records.ts';
+import { type Route, socketFamily } from './kernel-records.ts';
 import { CLOEXEC, ERRNO, NONBLOCK, SOCK_DGRAM, SOCK_STREAM, SOL_SOCKET } from './libc.ts';
 import { check, libc, socketOption, systemError, u32, watchDescriptor } from './libc.ts';
 import type { TcpOptions } from '../host.ts';
 
-const SO_ERROR = 4;
-const SO_PRIORITY = 12;
+const SOL_IP = 0;
+const IP_BIND_ADDRESS_NO_PORT = 24;
+export const SO_ERROR = 4;
+export const SO_PRIORITY = 12;
 const SO_BINDTODEVICE = 25;
 export const SO_BINDTOIFINDEX = 62;
 
@@ -30,6 +32,16 @@ function setOption(fd: number, name: number, value: Buffer, action: string): voi
 
 function bindToInterface(fd: number, name: string): void {
   setOption(fd, SO_BINDTODEVICE, Buffer.from(name), `use the interface ${name}`);
+}
+
+/** Bound to the route's source, a socket escapes capture, and the firewall can still reroute it as any other. */
+export function followRoute(fd: number, { source, device }: Route): boolean {
+  if (source === undefined || source.startsWith('fe80:')) {
+    return libc.setsockopt(fd, SOL_SOCKET, SO_BINDTOIFINDEX, u32(device), 4) === 0;
+  }
+  const address = socketAddress({ address: source, port: 0 });
+  libc.setsockopt(fd, SOL_IP, IP_BIND_ADDRESS_NO_PORT, u32(1), 4);
+  return libc.bind(fd, address, address.length) === 0;
 }
 
 function untilWritable(fd: number, signal: AbortSignal | undefined): Promise<void> {
@@ -52,7 +64,7 @@ export async function connectTcp(remote: Endpoint, { interfaceName, signal }: Tc
     if (interfaceName === undefined) {
       const route = routeTo(remote.address, remote.port);
       if (!route) throw systemError(action, ERRNO.ENETUNREACH);
-      if (route.type === 'unicast') setOption(fd, SO_BINDTOIFINDEX, u32(route.device), action);
+      if (route.type === 'unicast' && !followRoute(fd, route)) throw systemError(action);
     } else {
       bindToInterface(fd, interfaceName);
     }

@@ -5,16 +5,17 @@ import type { Family } from '../../packet/address.ts';
 import type { LocalPorts } from '../../tcp/link.ts';
 import type { UidRange } from './accounts.ts';
 import { CAPTURE_ADDRESSES, type CaptureSettings, planCapture } from './capture-rules.ts';
-import { filtersStrictly, readKernelNetwork, routeTo } from './kernel-network.ts';
+import { filtersStrictly, readKernelNetwork } from './kernel-network.ts';
 import { isOwnDevice } from './kernel-records.ts';
 import { linkTables } from './link-rules.ts';
 import { tolerate, watchNetwork } from './netlink.ts';
+import { isRecent } from './nftables-features.ts';
 import { OwnedTables } from './nftables.ts';
 import { hasLeftovers, PolicyRouting, removeLeftovers } from './policy-routing.ts';
 import { claimPorts } from './ports.ts';
+import { probeSizeFor } from './probe-rules.ts';
 import { FAMILIES } from './rules.ts';
 import { addAddress, createTun, type DeviceId, NO_IPV6, removeDevice, type TunDevice } from './tun-device.ts';
-import { findFullTunnel } from './vpn.ts';
 
 export const MAX_LINKS = 16;
 
@@ -27,6 +28,8 @@ type Later<T> = T | Promise<T>;
 /** Descriptors that it returns are the caller's to close. */
 export interface Steering {
   readonly ports: LocalPorts;
+  /** The segment size of the firewall's probes that it keeps in. Undefined where the system is too old for that. */
+  readonly probeSize: number | undefined;
   /** The TUN device that stands for this interface, or undefined if there is no such interface. */
   attach(name: string): Later<number | undefined>;
   detach(name: string): Later<void>;
@@ -57,6 +60,7 @@ export function clearAfterCrash(): void {
 
 export class KernelSteering implements Steering {
   readonly ports: LocalPorts;
+  readonly probeSize: number | undefined;
   private readonly tables = new OwnedTables();
   private readonly routing = new PolicyRouting();
   private readonly tuns = new Map<string, DeviceId>();
@@ -70,6 +74,7 @@ export class KernelSteering implements Steering {
   ) {
     try {
       this.ports = claimPorts(this.tables, 'agent');
+      this.probeSize = isRecent(this.tables) ? probeSizeFor(this.ports) : undefined;
       clearAfterCrash();
     } catch (error) {
       this.tables.close();
@@ -178,14 +183,8 @@ export class KernelSteering implements Steering {
 
   private apply(): void {
     const network = readKernelNetwork();
-    const { tuns, ports, capture } = this;
-    const links = linkTables({
-      network,
-      tuns,
-      ports,
-      filtersStrictly,
-      fullTunnelVpn: findFullTunnel(network, routeTo),
-    });
+    const { tuns, ports, probeSize, capture } = this;
+    const links = linkTables({ network, tuns, ports, probeSize, filtersStrictly });
     const capturing = capture && network.devices.some(({ index }) => index === capture.tun.index);
     const plan = capturing
       ? planCapture(capture.tun, capture.families, capture.settings, network, this.others)

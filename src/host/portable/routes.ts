@@ -1,7 +1,13 @@
 // What a routing table and a list of addresses say, whichever system they came from.
 import ipaddr from 'ipaddr.js';
 import { type Family, familyOf } from '../../packet/address.ts';
-import type { HostInterface, HostNetwork, HostRoute, InterfaceAddress } from '../host.ts';
+import {
+  type HostInterface,
+  type HostNetwork,
+  type HostRoute,
+  type InterfaceAddress,
+  WIDEST_SPECIFIC_PREFIX,
+} from '../host.ts';
 
 export interface Route {
   readonly destination: string;
@@ -42,11 +48,13 @@ export function routeIn({ interfaces, routes }: RoutedNetwork, address: string):
   const isOwn = interfaces.some(({ addresses }) => addresses.some((own) => own.address === address));
   if (isOwn || ['loopback', 'unspecified'].includes(ipaddr.parse(address).range())) return { kind: 'local' };
   const route = bestRoute(routes, address);
-  if (!route || route.refuses) return { kind: 'none' };
+  if (!route || route.refuses) return { kind: route ? 'refused' : 'none' };
+  const specific = route.prefixLength >= WIDEST_SPECIFIC_PREFIX;
   return {
     kind: 'device',
     device: route.device,
-    onLink: route.gateway === undefined && route.prefixLength > 1,
+    specific,
+    onLink: specific && route.gateway === undefined,
     vpn: interfaces.some(({ name, vpn }) => vpn && name === route.device),
   };
 }

@@ -60,6 +60,7 @@ test("routes are the kernel's own, by any table, rule or IPsec policy, and captu
     await lab.laptop.run(`ip route add 44.1.0.0/16 dev tun0; ip route add default dev tun0 table 7
       ip rule add to 44.2.0.0/16 uidrange ${NOBODY}-${NOBODY} table 7; ip rule add ipproto tcp dport 25 table 7 priority 9
       ip route add unreachable 44.3.0.1; ip route add prohibit 44.3.0.2; ip route add blackhole 2a00::3
+      ip rule add to 44.3.0.4 unreachable
       ip route add 44.4.0.0/16 via inet6 2001:db8:1::1 dev wifi0; ip route add 44.5.0.0/16 via 192.168.1.1 mtu 1300
       ip xfrm policy add dst 44.6.0.0/16 dir out tmpl src 192.168.1.2 dst ${ORIGIN} proto esp mode tunnel
       ip xfrm policy add dst 2a00:6::/32 dir out tmpl src 2001:db8:1::2 dst ${ORIGIN6} proto esp mode tunnel
@@ -78,10 +79,11 @@ test("routes are the kernel's own, by any table, rule or IPsec policy, and captu
       '::1': { kind: 'local' },
       '44.1.0.1': tunnel,
       '44.2.0.1': { ...tunnel, onLink: false },
-      '44.3.0.1': { kind: 'none' },
-      '44.3.0.2': { kind: 'none' },
-      '2a00::3': { kind: 'none' },
-      '44.4.0.1': wifi,
+      '44.3.0.1': { kind: 'refused' },
+      '44.3.0.2': { kind: 'refused' },
+      '2a00::3': { kind: 'refused' },
+      '44.3.0.4': { kind: 'refused' },
+      '44.4.0.1': { ...wifi, specific: true },
       '44.5.0.1': wifi,
       '44.6.0.1': { ...wifi, vpn: true },
       '2a00:6::1': { ...wifi, vpn: true },
@@ -89,7 +91,7 @@ test("routes are the kernel's own, by any table, rule or IPsec policy, and captu
     const found = Object.keys(expected).map(async (address) => [address, await user.call('routeTo', address, 443)]);
     expect(Object.fromEntries(await Promise.all(found))).toMatchObject(expected);
     expect(await user.call('routeTo', ORIGIN, 25)).toMatchObject(tunnel);
-    expect(await root.call('routeTo', '44.2.0.1', 443)).toEqual(wifi);
+    expect(await root.call('routeTo', '44.2.0.1', 443)).toEqual({ ...wifi, specific: false });
 
     const changes = await user.call('changes');
     await lab.laptop.run(`ip route add ${ORIGIN} dev tun0`);

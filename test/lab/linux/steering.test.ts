@@ -157,19 +157,21 @@ describe("the agent's transport", () => {
       expect(await escaped()).toBe(0);
     }));
 
-  test('nothing is carried around a full-tunnel VPN', () =>
+  test("only a flow's own packets are taken, and the ICMP errors about it", () =>
     withLab({}, async (lab) => {
-      const vpn = await addTunnel(lab, 'tun0');
+      await lab.startOrigin();
       const probe = await Probe.start(lab);
-      await lab.laptop.run('ip route add 0.0.0.0/1 dev tun0; ip route add 128.0.0.0/1 dev tun0');
       await probe.call('use', 'wifi0');
-      const leaked = await countAtRouter(lab, `tcp dport ${PORTS.closed}`);
-      await probe.call('send', 'wifi0', { address: ORIGIN, port: PORTS.closed });
-      await vpn.stop();
-      await probe.call('use', 'wifi0');
-      await probe.call('send', 'wifi0', HTTP);
-      await probe.hears(`wifi0 ${RESET}`);
-      expect(await leaked()).toBe(0);
+      const { first } = await probe.call('ports', 'wifi0');
+      await probe.call('send', 'wifi0', { ...HTTP, sourcePort: first });
+      await probe.hears(`wifi0 ${SYN_ACK}`);
+
+      lab.laptop.listen(first, (socket) => socket.end());
+      await lab.net.connect({ address: '192.168.1.2', port: first });
+      await lab.laptop.run(`echo ${first + 1} ${first + 9} > /proc/sys/net/ipv4/ip_local_port_range`);
+      for (const address of [ORIGIN, ORIGIN6]) await lab.download(1000, { address, socks: false });
+      await expect(lab.laptop.connect({ address: '192.0.2.1', port: 80 })).rejects.toThrow('unreachable');
+      expect((await probe.call('heard')).filter((packet) => packet !== `wifi0 ${SYN_ACK}`)).toEqual([]);
     }));
 });
 

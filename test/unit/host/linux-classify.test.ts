@@ -69,7 +69,6 @@ describe('kinds', () => {
     ['a bridge that is the way out', { device: { driver: 'bridge' } }, { virtual: false }],
     ["a bridge's port", { device: { enslaved: true } }, { virtual: true }],
     ['WireGuard', { device: { driver: 'wireguard', ethernet: false } }, { virtual: true, vpn: true }],
-    ['OpenVPN on a TAP device', { device: { driver: 'tun', name: 'tap0' } }, { vpn: true }],
     ['464XLAT', { device: { driver: 'tun', name: 'clat', ethernet: false } }, { kind: 'cellular', vpn: false }],
   ])('%s', (_, facts, expected) => {
     expect(classify(facts)).toMatchObject(expected);
@@ -77,6 +76,41 @@ describe('kinds', () => {
 
   test("Plait's own devices are not listed", () => {
     expect(classify({ device: { driver: 'tun', name: 'plait0' } })).toBeUndefined();
+  });
+});
+
+describe('a TUN or TAP device is judged by its routes', () => {
+  const route = (network: string, rest: Partial<Route> = {}): Route => {
+    const [start, length] = network.split('/');
+    return { ...DEFAULT, family: familyOf(start!), network: start!, prefixLength: Number(length), ...rest };
+  };
+  const wifi = { device: 3, metric: 600, gateway: '192.168.1.1' };
+  const byWifi = route('0.0.0.0/0', wifi);
+  const byWifi6 = route('::/0', { ...wifi, gateway: 'fe80::1' });
+  const toServer = route('203.0.113.1/32', wifi);
+  const second = { ...DEFAULT, metric: 800 };
+  const prefix = address('2001:db8:1::2', { device: 3, prefixLength: 64 });
+
+  test.each<[string, string, Route[], Address[], boolean]>([
+    ['clatd', 'tun0', [DEFAULT, byWifi6], [address('192.0.0.1', { prefixLength: 32 })], false],
+    ['tayga on a private address', 'x', [DEFAULT, byWifi6, route('2001:db8:1::464/128')], [prefix], false],
+    ['a modem behind WiFi', 'tun0', [byWifi, second, route('10.64.0.0/24')], [address('10.64.0.2')], false],
+    ['a modem on its own', 'vpn0', [DEFAULT], [], false],
+    ['a modem that is preferred', 'wwan0', [DEFAULT, byWifi], [], false],
+    ["an emulator's link", 'tap0', [byWifi, second], [], false],
+    ['two halves', 'clat', [byWifi, route('0.0.0.0/1'), route('128.0.0.0/1')], [], true],
+    ['a table of its own', 'wwan0', [byWifi, { ...DEFAULT, table: 51820 }], [], true],
+    ['a split tunnel', 'rmnet0', [byWifi, route('203.0.113.0/24')], [], true],
+    ['a split tunnel with a spare default', 'x', [byWifi, second, route('10.0.0.0/8')], [], true],
+    ['a replaced default', 'wwan0', [DEFAULT, toServer], [], true],
+    ['a better default', 'office', [DEFAULT, byWifi], [], true],
+    ['IPv4 through a VPN on an IPv6 network', 'office', [DEFAULT, byWifi6], [prefix], true],
+    ['two halves on a TAP device', 'eth7', [byWifi, route('0.0.0.0/1'), route('128.0.0.0/1')], [], true],
+    ['a split tunnel on a TAP device', 'eth7', [byWifi, route('10.0.0.0/8')], [], true],
+    ['a better default on a TAP device', 'tap0', [DEFAULT, byWifi], [], true],
+  ])('%s, named %s', (_, name, routes, addresses, vpn) => {
+    const device = { driver: 'tun', name, ethernet: /^(tap|eth)/.test(name) };
+    expect(classify({ device, routes, addresses })).toMatchObject({ vpn });
   });
 });
 

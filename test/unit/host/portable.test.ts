@@ -135,18 +135,18 @@ describe('a portable host', () => {
     host.onChange(listener);
     system.network = describeNetwork(REPORTS);
     await host.refresh();
-    const byWifi = { kind: 'device', device: 'en0', onLink: false, vpn: false };
+    const byWifi = { kind: 'device', device: 'en0', specific: false, onLink: false, vpn: false };
     expect(host.routeTo('203.0.113.5')).toEqual(byWifi);
     const added =
       '203.0.113 10.8.0.1 UGSc utun4\n203.0.113.9 192.168.1.1 UGHS en0\n198.51.100 127.0.0.1 UGSB lo0\n127 ';
     system.network = describeNetwork({ ...REPORTS, netstat: REPORTS.netstat.replace('127 ', added) });
     await host.refresh();
     expect(listener).toHaveBeenCalledTimes(2);
-    expect(host.routeTo('203.0.113.5')).toEqual({ ...byWifi, device: 'utun4', vpn: true });
-    expect(host.routeTo('203.0.113.9')).toEqual(byWifi);
-    expect(host.routeTo('192.168.1.7')).toEqual({ ...byWifi, onLink: true });
+    expect(host.routeTo('203.0.113.5')).toEqual({ ...byWifi, device: 'utun4', specific: true, vpn: true });
+    expect(host.routeTo('203.0.113.9')).toEqual({ ...byWifi, specific: true });
+    expect(host.routeTo('192.168.1.7')).toEqual({ ...byWifi, specific: true, onLink: true });
     const kinds = ['198.51.100.1', '192.168.1.20', '::1'].map((address) => host.routeTo(address).kind);
-    expect(kinds).toEqual(['none', 'local', 'local']);
+    expect(kinds).toEqual(['refused', 'local', 'local']);
   });
 
   test("opens sockets from an interface's address, and refuses a family that it lacks", async () => {
