@@ -146,8 +146,9 @@ export class Admission {
         }
         counters.requestsAfterHandshake++;
         const verdict = this.evaluate(decoded, bytes, stream.remote, true);
-        if ('error' in verdict && !this.mayReport(verdict.error, clientAt(stream.remote.address), 'proven'))
-          drop(stream);
+        const { address } = stream.remote;
+        const standing = this.options.access().lists(address) ? 'proven' : 'provenStranger';
+        if ('error' in verdict && !this.mayReport(verdict.error, clientAt(address), standing)) drop(stream);
         else this.act(stream, verdict);
       },
     });

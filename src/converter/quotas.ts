@@ -5,8 +5,8 @@ import { TokenBucket } from '../stack/token-bucket.ts';
 import type { Client } from './dialer.ts';
 
 const ERRORS_PER_SECOND_PER_CLIENT = 100;
-/** To all listed but unproven addresses together, and again to all strangers: these errors may be going to a victim of spoofing. */
-const UNPROVEN_ERRORS_PER_SECOND = 200;
+/** To all of one standing but `proven`. Each holds a connection for a while, and may be going to a victim of spoofing. */
+const SHARED_ERRORS_PER_SECOND = 200;
 /** Forgetting the longest-idle client only refills its bucket. */
 const MAX_TRACKED_CLIENTS = 16_384;
 /**
@@ -57,7 +57,8 @@ export class Lease {
   }
 }
 
-export type Standing = 'proven' | 'listed' | 'stranger';
+/** `listed` and `stranger` are addresses that may be spoofed. */
+export type Standing = 'proven' | 'listed' | 'stranger' | 'provenStranger';
 
 interface Usage {
   connections: number;
@@ -75,7 +76,11 @@ export class Quotas {
   private readonly requests = new RateLimiter();
   private readonly errors = new RateLimiter();
   /** Apart, so that a flood from strangers does not silence the errors of listed clients. */
-  private readonly unprovenErrors = { listed: new TokenBucket(), stranger: new TokenBucket() };
+  private readonly sharedErrors = {
+    listed: new TokenBucket(),
+    stranger: new TokenBucket(),
+    provenStranger: new TokenBucket(),
+  };
   private readonly now: () => number;
 
   constructor(limits: Limits, now: () => number) {
@@ -94,7 +99,7 @@ export class Quotas {
   allowsError(client: Client, standing: Standing): boolean {
     const now = this.now();
     // The shared bucket comes first, so that a flood from spoofed addresses makes no entries.
-    if (standing !== 'proven' && !this.unprovenErrors[standing].take(now, UNPROVEN_ERRORS_PER_SECOND)) return false;
+    if (standing !== 'proven' && !this.sharedErrors[standing].take(now, SHARED_ERRORS_PER_SECOND)) return false;
     return this.errors.take(client.key, now, ERRORS_PER_SECOND_PER_CLIENT);
   }
 

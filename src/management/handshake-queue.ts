@@ -84,6 +84,12 @@ export class HandshakeQueue {
     this.familiar.set(sourceOf(address), true);
   }
 
+  /** Whether to keep a place for a SYN from here. It may be spoofed, so such SYNs get only a few. */
+  expects(address: string): boolean {
+    const source = sourceOf(address);
+    return this.familiar.has(source) && (this.bySource.get(source)?.size ?? 0) < MAX_STRANGERS_A_SOURCE / 4;
+  }
+
   /** Undefined if the source has too many places. `onEvicted` must close the connection. */
   admit(address: string, onEvicted: () => void): Place | undefined {
     const source = sourceOf(address);

@@ -8,6 +8,7 @@ import type { Listener, ListenOptions, Stack } from '../stack/api.ts';
 import { toDuplex } from '../stack/duplex.ts';
 import type { KeyChain } from '../tcp/ao/keys.ts';
 import { installKeys, protocolsFor } from './ao-keying.ts';
+import { ManagementError } from './api.ts';
 import type { CookieRefusal, CookieVerdict, Device, ManagementServer, ManagementServerOptions } from './api.ts';
 import { Authority } from './authority.ts';
 import { HandshakeQueue, type Place } from './handshake-queue.ts';
@@ -104,7 +105,13 @@ class Server implements ManagementServer {
     return stack.listen({
       ...options,
       tcpAo: () => this.options.tcpAo !== 'off',
-      onConnection: (stream) => this.accept(toDuplex(stream), stream.remote.address, { aoKeys: stream.aoKeys }),
+      // A SYN cookie has no room for TCP-AO, so a flood would take that from every device that dials.
+      screen: ({ flooded, remote, data }) =>
+        flooded && data.length === 0 && this.strangers.expects(remote.address) ? 'hold' : 'accept',
+      onConnection: (stream) => {
+        if (stream.state === 'held') stream.accept();
+        this.accept(toDuplex(stream), stream.remote.address, { aoKeys: stream.aoKeys });
+      },
     });
   }
 
@@ -179,6 +186,7 @@ class Server implements ManagementServer {
     { aoKeys, tunnelled = false }: Protection,
   ): Promise<void> {
     let socket: TLSSocket | undefined;
+    let isDevice = false;
     try {
       socket = await acceptTls(transport, this.tls, protocolsFor(aoKeys));
       const resetProof = installKeys(socket, aoKeys, 'converter') || tunnelled;
@@ -189,6 +197,7 @@ class Server implements ManagementServer {
       } else if (typeof peer === 'string') {
         refuse(socket, peer, this.context);
       } else {
+        isDevice = true;
         place.onAuthenticated();
         await this.serveDevice(
           place,
@@ -198,7 +207,8 @@ class Server implements ManagementServer {
       socket.resume();
       if (!socket.writableEnded) socket.destroy();
     } catch (error) {
-      if (!socket) this.counters.handshakesFailed++;
+      // A stranger's nonsense is only counted, or it could push all else out of the log.
+      if (!socket || (!isDevice && error instanceof ManagementError)) this.counters.handshakesFailed++;
       else if (!socket.destroyed) this.warnOnce(`A management connection was ended: ${messageOf(error)}`);
       transport.destroy();
     }

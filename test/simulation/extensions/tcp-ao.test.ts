@@ -268,3 +268,18 @@ test.each([1, 2, 3, 4])('a change of keys under loss, reordering and duplication
     expect(streams.map(({ failure }) => failure)).toEqual([undefined, undefined]);
   }),
 );
+
+test('a device at a familiar address gets TCP-AO while the management port is flooded', () =>
+  simulate(1, async (network) => {
+    const { serverLink, laptop, wifi, converter, converterLink, ...rest } = await managed(network, ['on', 'on']);
+    await rest.session();
+    const remote = { address: converterLink.address(), port: PORT };
+    const spoofed = { ...serverLink.path(), address: '198.19.0.1' };
+    for (let count = 0; count < 1100; count++)
+      serverLink.host.stack.connect({ path: spoofed, remote, multipath: false });
+    network.run(100);
+    expect(converter.stack.counters.synCookiesSent).toBeGreaterThan(0);
+    const stream = laptop.stack.connect({ path: wifi.path(), remote, tcpAo: () => true });
+    network.run(100);
+    expect([stream.state, stream.aoKeys !== undefined]).toEqual(['open', true]);
+  }));

@@ -41,7 +41,9 @@ export async function startNode(directory = temporaryDirectory(), clock = { ahea
   };
   const revoked: string[] = [];
   const onRevoked = ({ name }: { name: string }) => void revoked.push(name);
-  const server = await startManagementServer({ directory, addresses, log: QUIET, now, onRevoked });
+  const warnings: string[] = [];
+  const log = { ...QUIET, warn: (message: string) => void warnings.push(message) };
+  const server = await startManagementServer({ directory, addresses, log, now, onRevoked });
   listener.on('connection', (socket) => server.accept(socket, '127.0.0.1'));
   const close = async () => {
     listener.close();
@@ -51,7 +53,7 @@ export async function startNode(directory = temporaryDirectory(), clock = { ahea
   const registry = new Registry(directory);
   const admin = new Administration(registry, now);
   const dialIt = () => connect(port, '127.0.0.1');
-  return { directory, clock, server, registry, admin, addresses, revoked, dialIt, close };
+  return { directory, clock, server, registry, admin, addresses, revoked, warnings, dialIt, close };
 }
 
 export type Node = Awaited<ReturnType<typeof startNode>>;

@@ -1,6 +1,8 @@
 import { once } from 'node:events';
 import { PassThrough } from 'node:stream';
+import { connect } from 'node:tls';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { frame } from '../../../src/management/framing.ts';
 import { HANDSHAKES_PER_SECOND, HandshakeQueue } from '../../../src/management/handshake-queue.ts';
 import { MAX_STRANGERS, MAX_STRANGERS_A_SOURCE } from '../../../src/management/handshake-queue.ts';
 import { formatInvitation, parseInvitation } from '../../../src/management/invitation.ts';
@@ -64,6 +66,16 @@ test("strangers' TLS handshakes start at a fixed rate", async () => {
   vi.advanceTimersByTime(1000);
   await ended(2 * HANDSHAKES_PER_SECOND);
   expect(transports.filter(({ destroyed }) => destroyed)).toHaveLength(2 * HANDSHAKES_PER_SECOND);
+});
+
+test("a stranger's bad messages are counted, and not logged", async () => {
+  const node = await startNode();
+  for (const message of [Buffer.alloc(4, 0xff), frame({ type: 'nonsense' })]) {
+    const socket = connect({ socket: node.dialIt(), rejectUnauthorized: false }).on('error', () => {});
+    socket.resume().write(message);
+    await new Promise((resolve) => socket.once('close', resolve));
+  }
+  expect([node.warnings, node.server.counters.handshakesFailed]).toEqual([[], 2]);
 });
 
 function crowdedQueue() {
