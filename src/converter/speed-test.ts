@@ -1,5 +1,5 @@
 // The far end of the speed test, so that measuring a link involves no third party. See convert/services.ts.
-import { createHash } from 'node:crypto';
+import { createCipheriv } from 'node:crypto';
 import { SPEED_TEST_DOWNLOAD, SPEED_TEST_LIMIT_MS, SPEED_TEST_UPLOAD } from '../convert/services.ts';
 import type { Stream, StreamHandlers } from '../mptcp/stream.ts';
 import { type Endpoint, sameEndpoint } from '../packet/address.ts';
@@ -8,7 +8,7 @@ import { type Dialer, localService } from './dialer.ts';
 
 const REPORT_INTERVAL_MS = 100;
 /** Incompressible, so that a link that compresses does not measure faster than it is. */
-const FILLER = createHash('shake128', { outputLength: 65_536 }).digest();
+const FILLER = createCipheriv('aes-128-ctr', Buffer.alloc(16), Buffer.alloc(16)).update(Buffer.alloc(65_536));
 
 export function speedTest(stack: Stack, destination: Endpoint): Dialer | undefined {
   if (sameEndpoint(destination, SPEED_TEST_DOWNLOAD)) return timeLimited(stack, source);
