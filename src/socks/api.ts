@@ -1,6 +1,6 @@
 // The proxy as the agent sees it. `startProxy(options): Promise<Proxy>` in server.ts makes one.
 import type { Socket as DatagramSocket } from 'node:dgram';
-import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
 import type { Endpoint, Family } from '../packet/address.ts';
 
 export interface Destination {
@@ -22,12 +22,17 @@ export class DialError extends Error {
   }
 }
 
+/** A client's TCP socket, or for `http://` requests a pipe that behaves as one. */
+export interface ClientSocket extends Duplex {
+  resetAndDestroy(): unknown;
+}
+
 /**
  * Takes the client's socket over, once the proxy has written its reply. It is always called, even if the socket has
  * been destroyed meanwhile. The socket is paused and allows half-close; bytes that came early are waiting in it, and
  * `readableEnded` may already be true.
  */
-export type Attach = (client: Socket) => void;
+export type Attach = (client: ClientSocket) => void;
 
 /** Resolves only once the server has accepted. `signal` aborts if the client goes away first. */
 export type Dial = (destination: Destination, signal: AbortSignal) => Promise<Attach>;

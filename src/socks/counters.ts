@@ -2,6 +2,7 @@
 export class ProxyCounters {
   [name: string]: number;
   proxyConnections = 0;
+  proxyRequests = 0;
   proxyDialFailures = 0;
   proxyMalformed = 0;
   proxyUnauthenticated = 0;
@@ -11,3 +12,9 @@ export class ProxyCounters {
   proxyAssociations = 0;
   proxyDatagramsDropped = 0;
 }
+
+export const REFUSAL_COUNTERS = {
+  malformed: 'proxyMalformed',
+  unauthenticated: 'proxyUnauthenticated',
+  unsupported: 'proxyUnsupported',
+} as const;

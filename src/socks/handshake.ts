@@ -1,4 +1,4 @@
-// What the three proxy protocols share. Each is a generator that does no I/O: it asks for bytes and yields replies.
+// What the proxy's protocols share. Each version of SOCKS is a generator that does no I/O: it asks for bytes and yields replies.
 import { canonicalAddress, canonicalName, type Endpoint } from '../packet/address.ts';
 import type { Credentials, Destination, DialFailure } from './api.ts';
 
@@ -22,8 +22,13 @@ export type Outcome =
       readonly success: (relay: Endpoint) => Uint8Array;
       readonly failure: Uint8Array;
     }
-  | { readonly kind: 'pac'; readonly reply: (script: string) => Uint8Array }
   | { readonly kind: 'refuse'; readonly reason: RefusalReason; readonly reply: Uint8Array };
+
+/** The client speaks HTTP, which Node parses. `first` has been read already. */
+export interface HttpStart {
+  readonly kind: 'http';
+  readonly first: Uint8Array;
+}
 
 export interface HandshakeOptions {
   readonly credentials: Credentials | undefined;

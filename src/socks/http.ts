@@ -1,10 +1,33 @@
-// HTTP CONNECT (RFC 9110 section 9.3.6), and the request for the PAC file.
-import { STATUS_CODES } from 'node:http';
+// What a request to the HTTP proxy asks for (RFC 9110 and RFC 9112), and the proxy's own replies.
+import { type IncomingMessage, STATUS_CODES } from 'node:http';
 import { canonicalAddress } from '../packet/address.ts';
-import type { Credentials, DialFailure } from './api.ts';
+import type { Credentials, Destination, DialFailure } from './api.ts';
 import { matches } from './credentials.ts';
-import { canonicalHost, refuse, type Conversation, type HandshakeOptions, type Outcome } from './handshake.ts';
+import { canonicalHost, type RefusalReason } from './handshake.ts';
 import { PAC_PATH } from './pac.ts';
+
+export interface Reply {
+  readonly status: number;
+  readonly body: string;
+  readonly headers?: Readonly<Record<string, string>>;
+}
+
+/** An `http://` address, in the parts that the request to its server needs. */
+export interface Target {
+  readonly destination: Destination;
+  readonly authority: string;
+  readonly path: string;
+}
+
+export type Intent =
+  | { readonly kind: 'tunnel'; readonly destination: Destination }
+  | { readonly kind: 'forward'; readonly target: Target }
+  | { readonly kind: 'pac' }
+  | { readonly kind: 'refuse'; readonly reason: RefusalReason; readonly reply: Reply };
+
+const HTTP_PORT = 80;
+const NOT_A_SERVER = 'This is the Plait proxy. It takes SOCKS, HTTP CONNECT, and requests for http:// addresses.';
+const CHALLENGE = { 'Proxy-Authenticate': 'Basic realm="Plait", charset="UTF-8"' };
 
 const FAILURES: Readonly<Record<DialFailure, number>> = {
   general: 502,
@@ -16,38 +39,61 @@ const FAILURES: Readonly<Record<DialFailure, number>> = {
   timeout: 504,
 };
 
-const ESTABLISHED = Buffer.from('HTTP/1.1 200 Connection established\r\n\r\n');
-const ONLY_TUNNELS = 'This is the Plait proxy. It speaks SOCKS and HTTP CONNECT; use SOCKS for http:// addresses.';
-
-/** `first` is the request's first byte, which has been read already. */
-export function* http(first: Buffer, { credentials }: HandshakeOptions): Conversation<Outcome> {
-  const [, method, target = ''] = /^([A-Z]+) (\S+) HTTP\/1\.[01]$/.exec(first.toString() + (yield* line())) ?? [];
-  if (method === undefined) return refuse('malformed', text(400, 'Expected an HTTP/1.1 request.'));
-  const headers = new Map<string, string>();
-  for (let header = yield* line(); header !== ''; header = yield* line()) {
-    const colon = header.indexOf(':');
-    if (colon < 1) return refuse('malformed', text(400, 'Expected a header.'));
-    headers.set(header.slice(0, colon).toLowerCase(), header.slice(colon + 1).trim());
+export function intentOf(
+  { method, url = '', headers }: Pick<IncomingMessage, 'method' | 'url' | 'headers'>,
+  credentials: Credentials | undefined,
+): Intent {
+  if (method === 'GET' && url.split('?')[0] === PAC_PATH) {
+    return isOwnName(headers.host) ? { kind: 'pac' } : refuse('unauthenticated', 403, 'Ask for this file by address.');
   }
-
-  if (method === 'GET' && target.split('?')[0] === PAC_PATH) {
-    if (!isOwnName(headers.get('host'))) return refuse('unauthenticated', text(403, 'Ask for this file by address.'));
-    return { kind: 'pac', reply: (script) => response(200, 'application/x-ns-proxy-autoconfig', script) };
+  // The path stays as it was written: a proxy may not normalise it (RFC 9110 section 7.7).
+  const [, authority, path = ''] = /^http:\/\/([^/?#]*)([^#]*)/i.exec(url) ?? [];
+  if (method !== 'CONNECT' && authority === undefined) {
+    return refuse('unsupported', 405, NOT_A_SERVER, { Allow: 'CONNECT' });
   }
-  if (method !== 'CONNECT') return refuse('unsupported', text(405, ONLY_TUNNELS, 'Allow: CONNECT'));
-  if (credentials && !isAuthorized(headers.get('proxy-authorization'), credentials)) {
-    const challenge = 'Proxy-Authenticate: Basic realm="Plait", charset="UTF-8"';
-    return refuse('unauthenticated', text(407, 'This proxy needs a user name and password.', challenge));
+  if (credentials && !isAuthorized(headers['proxy-authorization'], credentials)) {
+    return refuse('unauthenticated', 407, 'This proxy needs a user name and password.', CHALLENGE);
   }
-  const [, name = '', digits] = /^(.+):(\d{1,5})$/.exec(target) ?? [];
-  const [host, port] = [canonicalHost(name), Number(digits)];
-  if (host === undefined || port < 1 || port > 65535) return refuse('malformed', text(400, 'Expected host:port.'));
-  const failure = (kind: DialFailure, message: string): Uint8Array => text(FAILURES[kind], message);
-  return { kind: 'connect', destination: { host, port }, success: ESTABLISHED, failure };
+  if (method === 'CONNECT') {
+    const destination = destinationOf(url);
+    return destination ? { kind: 'tunnel', destination } : refuse('malformed', 400, 'Expected host:port.');
+  }
+  const destination = destinationOf(authority!, HTTP_PORT);
+  if (!destination) return refuse('malformed', 400, 'Expected http://host/path, with no user name in it.');
+  // RFC 9112 sections 3.2.1 and 3.2.4.
+  const originForm = path === '' && method === 'OPTIONS' ? '*' : path.replace(/^(?!\/)/, '/');
+  return { kind: 'forward', target: { destination, authority: authority!, path: originForm } };
 }
 
-function* line(): Conversation<string> {
-  return (yield { until: 0x0a }).toString().replace(/\r?\n$/, '');
+export function failureReply(kind: DialFailure, message: string): Reply {
+  return { status: FAILURES[kind], body: `${message}\n` };
+}
+
+export function headersOf({ body, headers }: Reply): Record<string, string> {
+  return {
+    'Content-Type': 'text/plain; charset=utf-8',
+    'Content-Length': `${Buffer.byteLength(body)}`,
+    'Cache-Control': 'no-store',
+    'X-Content-Type-Options': 'nosniff',
+    Connection: 'close',
+    ...headers,
+  };
+}
+
+/** For a socket that Node's server no longer writes to. */
+export function encodeReply(reply: Reply): Uint8Array {
+  const fields = Object.entries(headersOf(reply)).map(([name, value]) => `${name}: ${value}\r\n`);
+  return Buffer.from(`HTTP/1.1 ${reply.status} ${STATUS_CODES[reply.status]}\r\n${fields.join('')}\r\n${reply.body}`);
+}
+
+function refuse(reason: RefusalReason, status: number, sentence: string, headers?: Reply['headers']): Intent {
+  return { kind: 'refuse', reason, reply: { status, body: `${sentence}\n`, headers } };
+}
+
+function destinationOf(authority: string, defaultPort?: number): Destination | undefined {
+  const [, name = '', digits] = /^(.+?)(?::(\d{0,5}))?$/.exec(authority) ?? [];
+  const [host, port = 0] = [canonicalHost(name), digits ? Number(digits) : defaultPort];
+  return host !== undefined && port >= 1 && port <= 65535 ? { host, port } : undefined;
 }
 
 /** A web page could otherwise read the file, by pointing a name of its own at this address. */
@@ -61,21 +107,4 @@ function isAuthorized(header: string | undefined, credentials: Credentials): boo
   const pair = Buffer.from(/^basic +(\S+)$/i.exec(header ?? '')?.[1] ?? '', 'base64');
   const colon = pair.indexOf(':');
   return colon >= 0 && matches(credentials, pair.subarray(0, colon), pair.subarray(colon + 1));
-}
-
-function text(status: number, sentence: string, ...headers: string[]): Uint8Array {
-  return response(status, 'text/plain; charset=utf-8', `${sentence}\n`, headers);
-}
-
-function response(status: number, type: string, body: string, headers: readonly string[] = []): Uint8Array {
-  const head = [
-    `HTTP/1.1 ${status} ${STATUS_CODES[status]}`,
-    ...headers,
-    `Content-Type: ${type}`,
-    `Content-Length: ${Buffer.byteLength(body)}`,
-    'Cache-Control: no-store',
-    'X-Content-Type-Options: nosniff',
-    'Connection: close',
-  ];
-  return Buffer.from(`${head.join('\r\n')}\r\n\r\n${body}`);
 }

@@ -12,16 +12,12 @@ export interface PacOptions {
 
 export function pacScript({ proxy, needsPassword, mayGoDirect }: PacOptions): string {
   const address = formatEndpoint(proxy);
-  const lastResort = mayGoDirect ? ['DIRECT'] : [];
-  // Safari and Windows know only the keyword SOCKS.
-  const socks = [`SOCKS5 ${address}`, `SOCKS ${address}`];
-  // Browsers give a password only to an HTTP proxy, and open no tunnel through one for http:// addresses.
-  const tunnelled = needsPassword ? [`PROXY ${address}`] : socks;
-  const plain = needsPassword && mayGoDirect ? [] : tunnelled;
+  // Safari and WinINet know only the keyword SOCKS, and WinHTTP only PROXY. Browsers give a password only to PROXY.
+  const keywords = needsPassword ? ['PROXY'] : ['SOCKS5', 'SOCKS', 'PROXY'];
+  const choices = [...keywords.map((keyword) => `${keyword} ${address}`), ...(mayGoDirect ? ['DIRECT'] : [])];
   return `function FindProxyForURL(url, host) {
   if (host === 'localhost' || host === '::1' || /^127(\\.\\d+){3}$/.test(host) || /\\.local$/.test(host)) return 'DIRECT';
-  if (url.substring(0, 5) === 'http:') return '${[...plain, ...lastResort].join('; ')}';
-  return '${[...tunnelled, ...lastResort].join('; ')}';
+  return '${choices.join('; ')}';
 }
 `;
 }

@@ -1,6 +1,12 @@
 // Reads a client's handshake, in whichever protocol and however its bytes are split.
-import { refuse, type Conversation, type HandshakeOptions, type Outcome, type Step } from './handshake.ts';
-import { http } from './http.ts';
+import {
+  refuse,
+  type Conversation,
+  type HandshakeOptions,
+  type HttpStart,
+  type Outcome,
+  type Step,
+} from './handshake.ts';
 import { SOCKS4, socks4 } from './socks4.ts';
 import { SOCKS5, socks5 } from './socks5.ts';
 
@@ -9,8 +15,8 @@ export const MAX_HANDSHAKE_BYTES = 16_384;
 const NOTHING: Buffer = Buffer.alloc(0);
 
 export class HandshakeParser {
-  private readonly conversation: Conversation<Outcome>;
-  private step: IteratorResult<Step, Outcome>;
+  private readonly conversation: Conversation<Outcome | HttpStart>;
+  private step: IteratorResult<Step, Outcome | HttpStart>;
   private pending = NOTHING;
   private consumed = 0;
 
@@ -29,7 +35,7 @@ export class HandshakeParser {
   }
 
   /** Undefined while more is needed. */
-  push(chunk: Buffer): Outcome | undefined {
+  push(chunk: Buffer): Outcome | HttpStart | undefined {
     this.pending = this.pending.length === 0 ? chunk : Buffer.concat([this.pending, chunk]);
     while (!this.step.done) {
       const step = this.step.value;
@@ -51,9 +57,9 @@ export class HandshakeParser {
   }
 }
 
-function* anyProtocol(options: HandshakeOptions): Conversation<Outcome> {
+function* anyProtocol(options: HandshakeOptions): Conversation<Outcome | HttpStart> {
   const first = yield 1;
   if (first[0] === SOCKS5) return yield* socks5(options);
   if (first[0] === SOCKS4) return yield* socks4(options);
-  return /[A-Z]/.test(first.toString('latin1')) ? yield* http(first, options) : refuse('malformed');
+  return /[A-Z]/.test(first.toString('latin1')) ? { kind: 'http', first } : refuse('malformed');
 }

@@ -4,10 +4,11 @@ import { createServer, type AddressInfo, type Server, type Socket } from 'node:n
 import ipaddr from 'ipaddr.js';
 import { codeOf, messageOf } from '../host/text.ts';
 import { canonicalAddress, formatEndpoint, type Endpoint } from '../packet/address.ts';
-import { DialError, type Proxy, type ProxyOptions } from './api.ts';
+import { type Attach, type Destination, DialError, type Proxy, type ProxyOptions } from './api.ts';
 import { Association } from './association.ts';
-import { ProxyCounters } from './counters.ts';
+import { ProxyCounters, REFUSAL_COUNTERS } from './counters.ts';
 import type { Outcome } from './handshake.ts';
+import { HttpProxy } from './http-proxy.ts';
 import { PAC_PATH, pacScript } from './pac.ts';
 import { HandshakeParser } from './parser.ts';
 
@@ -23,12 +24,6 @@ const LIMITS: ProxyLimits = { handshakes: 4096, handshakeMs: 10_000, dials: 8192
 const BACKLOG = 4096;
 
 const ignore = (): void => {};
-
-const REFUSAL_COUNTERS = {
-  malformed: 'proxyMalformed',
-  unauthenticated: 'proxyUnauthenticated',
-  unsupported: 'proxyUnsupported',
-} as const;
 
 const LISTEN_FAILURES: Readonly<Record<string, string>> = {
   EADDRINUSE: 'another program is listening there',
@@ -60,8 +55,22 @@ class ProxyServer implements Proxy {
   private readonly handshakes = new Map<Socket, () => void>();
   /** Only this machine can reach it. */
   private readonly local: boolean;
+  /** Clients that wait for a tunnel. */
   private readonly dialling = new Set<Socket>();
+  private dials = 0;
   private readonly associated = new Set<Socket>();
+  private readonly http = new HttpProxy({
+    counters: this.counters,
+    dial: (destination, signal) => this.dial(destination, signal),
+    pacScript: (socket) => this.script(socket),
+    onBusy: (socket, busy) => {
+      this.endHandshake(socket);
+      if (busy) return;
+      if (this.server.listening) this.startHandshake(socket);
+      else socket.destroySoon();
+    },
+    onOutcome: (socket, outcome) => this.serve(socket, outcome),
+  });
 
   constructor(
     private readonly server: Server,
@@ -104,7 +113,9 @@ class ProxyServer implements Proxy {
       if (!outcome) return;
       socket.pause().off('data', onData).off('end', onEnd);
       if (parser.rest.length > 0) socket.unshift(parser.rest);
-      this.serve(socket, outcome);
+      if (outcome.kind !== 'http') return this.serve(socket, outcome);
+      socket.unshift(outcome.first);
+      this.http.accept(socket, credentials);
     };
     socket.on('data', onData).on('end', onEnd);
   }
@@ -117,9 +128,6 @@ class ProxyServer implements Proxy {
       case 'associate':
         void this.associate(socket, outcome);
         break;
-      case 'pac':
-        this.finish(socket, outcome.reply(this.script(socket)));
-        break;
       case 'refuse':
         this.counters[REFUSAL_COUNTERS[outcome.reason]]++;
         this.finish(socket, outcome.reply);
@@ -127,27 +135,38 @@ class ProxyServer implements Proxy {
   }
 
   private async connect(socket: Socket, request: Extract<Outcome, { kind: 'connect' }>): Promise<void> {
-    if (this.dialling.size >= this.limits.dials) {
-      this.counters.proxyOverloaded++;
-      this.finish(socket, request.failure('general', 'Too many connections are being opened.'));
-      return;
-    }
     this.endHandshake(socket);
     this.dialling.add(socket);
     const abandoned = new AbortController();
     const abandon = (): void => abandoned.abort();
     socket.on('close', abandon);
     try {
-      const attach = await this.options.dial(request.destination, abandoned.signal);
-      this.counters.proxyConnections++;
+      const attach = await this.dial(request.destination, abandoned.signal);
       socket.write(request.success);
       attach(socket);
     } catch (error) {
-      this.counters.proxyDialFailures++;
       this.finish(socket, request.failure(error instanceof DialError ? error.kind : 'general', messageOf(error)));
     } finally {
       socket.off('close', abandon);
       this.dialling.delete(socket);
+    }
+  }
+
+  private async dial(destination: Destination, signal: AbortSignal): Promise<Attach> {
+    if (this.dials >= this.limits.dials) {
+      this.counters.proxyOverloaded++;
+      throw new DialError('general', 'Too many connections are being opened.');
+    }
+    this.dials++;
+    try {
+      const attach = await this.options.dial(destination, signal);
+      this.counters.proxyConnections++;
+      return attach;
+    } catch (error) {
+      this.counters.proxyDialFailures++;
+      throw error;
+    } finally {
+      this.dials--;
     }
   }
 

@@ -43,6 +43,20 @@ describe('curl', () => {
   });
 });
 
+describe('with http_proxy set', () => {
+  needs('curl', 'wget');
+
+  test.each([
+    ['curl', '-sS'],
+    ['wget', '-qO-'],
+  ])('%s fetches an http:// address, with the password', async (program, option) => {
+    const { port } = await proxyTo(await webServer(), { credentials });
+    const env = { PATH: process.env.PATH, http_proxy: `http://ann:secret@127.0.0.1:${port}` };
+    const { stdout } = await promisify(execFile)(program, [option, 'http://site.example/'], { env });
+    expect(stdout).toBe('served site.example');
+  });
+});
+
 describe('Chromium', () => {
   needs('chromium');
 

@@ -3,6 +3,7 @@ import type { Socket } from 'node:net';
 import type { ConnectionStatus, SubflowStatus } from '../../control/status.ts';
 import type { Stream, SubflowStats } from '../../mptcp/stream.ts';
 import { formatEndpoint } from '../../packet/address.ts';
+import type { ClientSocket } from '../../socks/api.ts';
 import { bridge } from '../../stack/bridge.ts';
 import { splice } from '../../stack/splice.ts';
 import { type Context, count } from '../context.ts';
@@ -18,7 +19,7 @@ const FIREWALL_CHECKS = 64;
 const ROUTE_COUNTERS = { converter: 'routedConverter', bypass: 'routedBypass', direct: 'routedDirect' } as const;
 
 /** The application's end: a socket to the proxy or a local service, or a captured connection. */
-export type Application = { readonly socket: Socket } | { readonly stream: Stream };
+export type Application = { readonly socket: ClientSocket } | { readonly stream: Stream };
 
 export interface Connection {
   readonly id: number;

@@ -1,9 +1,9 @@
-import type { Socket } from 'node:net';
+import type { ClientSocket } from '../../socks/api.ts';
 import { endedByReset } from '../../stack/socket-end.ts';
 import { resetSocket } from '../links/uplink.ts';
 
 /** Passes half-closes on. An end that closes any other way resets the other, so a cut never looks like an ending. */
-export function joinSockets(a: Socket, b: Socket, onDone: () => void): void {
+export function joinSockets(a: ClientSocket, b: ClientSocket, onDone: () => void): void {
   let open = 2;
   for (const [from, to] of [
     [a, b],

@@ -4,6 +4,7 @@ import type { LinkSettings, LinkUse } from '../../config/settings.ts';
 import type { LinkKind } from '../../control/status.ts';
 import type { HostInterface, InterfaceAddress } from '../../host/host.ts';
 import { type Family, familyOf } from '../../packet/address.ts';
+import type { ClientSocket } from '../../socks/api.ts';
 import type { Path } from '../../tcp/link.ts';
 import type { TunLink } from '../../transport/tun.ts';
 import type { TunnelPath } from '../../transport/udp/api.ts';
@@ -167,7 +168,7 @@ export class Uplink {
   }
 }
 
-export function resetSocket(socket: Socket): void {
+export function resetSocket(socket: ClientSocket): void {
   // Node cannot reset a socket whose shutdown is under way, and would leak it.
   if (socket.destroyed || (socket.writableEnded && !socket.writableFinished)) socket.destroy();
   else socket.resetAndDestroy();

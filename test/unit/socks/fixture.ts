@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import { connect, createServer, type AddressInfo, type Server, type Socket } from 'node:net';
 import { onTestFinished } from 'vitest';
+import { joinSockets } from '../../../src/agent/ingress/join-sockets.ts';
 import type { Destination, ProxyOptions } from '../../../src/socks/api.ts';
 import { startProxy, type ProxyLimits } from '../../../src/socks/server.ts';
 
@@ -31,11 +32,7 @@ export async function proxyTo(serverPort: number, options: Partial<ProxyOptions>
         asked.push(destination);
         const server = connect({ host: '127.0.0.1', port: serverPort, allowHalfOpen: true }).on('error', () => {});
         await once(server, 'connect');
-        return (client) =>
-          void client
-            .on('close', () => server.destroy())
-            .pipe(server)
-            .pipe(client);
+        return (client) => joinSockets(client, server, () => {});
       },
       ...options,
     },

@@ -35,8 +35,6 @@ const HANDSHAKES = {
   'SOCKS5 with a password that is not needed': (host: string, port: number) =>
     bytes(5, 1, 2, 1, counted('any'), counted(''), 5, 1, 0, 3, counted(host), portBytes(port)),
   SOCKS4a: (host: string, port: number) => bytes(4, 1, portBytes(port), 0, 0, 0, 1, 'me', 0, host, 0),
-  'HTTP CONNECT': (host: string, port: number) =>
-    bytes(`CONNECT ${host.includes(':') ? `[${host}]` : host}:${port} HTTP/1.1\r\nHost: x\r\n\r\n`),
 };
 const anyPort = fc.integer({ min: 1, max: 65535 });
 const anyAddress = fc
@@ -69,13 +67,10 @@ describe('a handshake reads the same however it is split, and keeps the data beh
 describe('with a password set', () => {
   const credentials = { username: 'ann', password: 'pä:ss' };
   const connect = bytes(5, 1, 0, 1, 192, 0, 2, 1, 0, 80);
-  const basic = (pair: string) => `Proxy-Authorization: Basic ${Buffer.from(pair).toString('base64')}\r\n`;
 
   test('the right one is accepted', () => {
     const socks = converse(bytes(5, 2, 0, 2, 1, counted('ann'), counted('pä:ss'), connect), { credentials });
     expect(socks).toMatchObject({ outcome: { kind: 'connect' }, sent: bytes(5, 2, 1, 0) });
-    const http = converse(bytes(`CONNECT a.example:1 HTTP/1.1\r\n${basic('ann:pä:ss')}\r\n`), { credentials });
-    expect(http.outcome?.kind).toBe('connect');
   });
 
   test('every other way in is refused', () => {
@@ -84,10 +79,6 @@ describe('with a password set', () => {
     expect(refusal(bytes(5, 1, 2, 1, counted('bo'), counted('pä:ss'), connect), credentials)).toEqual(bytes(1, 1));
     expect(refusal(bytes(5, 1, 2, connect), credentials)).toEqual(bytes(1, 1));
     expect(refusal(bytes(4, 1, 0, 80, 192, 0, 2, 1, 'ann', 0), credentials)[1]).toBe(93);
-    for (const header of ['', basic('ann:no'), basic('ann')]) {
-      const reply = refusal(bytes(`CONNECT a.example:1 HTTP/1.1\r\n${header}\r\n`), credentials);
-      expect(reply.toString()).toMatch(/^HTTP\/1.1 407 .*Proxy-Authenticate: Basic/s);
-    }
   });
 });
 
@@ -100,16 +91,6 @@ test.each([
   ['another version', bytes(4, 1, 0, 1), 1],
 ])('SOCKS5 answers %s with a whole reply and its code', (_name, request, code) => {
   expect(refusal(bytes(5, 1, 0, request))).toEqual(bytes(5, code, 0, 1, 0, 0, 0, 0, 0, 0));
-});
-
-test.each([
-  ['GET http://example.org/ HTTP/1.1\r\n\r\n', 405],
-  ['CONNECT example.org HTTP/1.1\r\n\r\n', 400],
-  ['CONNECT example.org:70000 HTTP/1.1\r\n\r\n', 400],
-  ['HELLO\r\n', 400],
-  ['GET /proxy.pac HTTP/1.1\r\nHost: rebound.example:1080\r\n\r\n', 403],
-])('HTTP answers %j with %i', (request, status) => {
-  expect(refusal(bytes(request)).toString()).toMatch(`HTTP/1.1 ${status} `);
 });
 
 test.each([
@@ -129,9 +110,7 @@ test.each([
 
 test('a handshake that never ends is refused at the limit', () => {
   const filler = 'a'.repeat(MAX_HANDSHAKE_BYTES);
-  for (const start of [bytes(4, 1, 0, 80, 1, 2, 3, 4), bytes('CONNECT ')])
-    expect(refusal(bytes(start, filler))).toHaveLength(0);
-  expect(refusal(bytes('CONNECT a:1 HTTP/1.1\r\n', 'a: b\r\n'.repeat(MAX_HANDSHAKE_BYTES)))).toHaveLength(0);
+  expect(refusal(bytes(4, 1, 0, 80, 1, 2, 3, 4, filler))).toHaveLength(0);
 });
 
 test("a datagram's header reads back, and a fragment is dropped", () => {

@@ -161,18 +161,18 @@ describe('the PAC file', () => {
 
   test('names the proxy, and lets browsing go on without it', async () => {
     const find = await finder({});
-    expect(find('https://example.org/')).toBe('SOCKS5 plait; SOCKS plait; DIRECT');
+    expect(find('https://example.org/')).toBe('SOCKS5 plait; SOCKS plait; PROXY plait; DIRECT');
     expect(find('http://127.0.0.1:8000/')).toBe('DIRECT');
     expect(find('http://127.example.org/')).toMatch(/^SOCKS5/);
   });
 
   test('offers no way round when connections are to be blocked', async () => {
-    expect((await finder({ mayGoDirect: () => false }))('http://example.org/')).toBe('SOCKS5 plait; SOCKS plait');
+    expect((await finder({ mayGoDirect: () => false }))('http://example.org/')).toMatch(/; PROXY plait$/);
   });
 
   test('names the HTTP proxy when there is a password', async () => {
     const find = await finder({ credentials });
-    expect([find('https://example.org/'), find('http://example.org/')]).toEqual(['PROXY plait; DIRECT', 'DIRECT']);
+    for (const url of ['https://example.org/', 'http://example.org/']) expect(find(url)).toBe('PROXY plait; DIRECT');
   });
 });
 
