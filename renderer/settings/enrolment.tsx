@@ -3,6 +3,7 @@ import type { VNode } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
 import type { EnrolmentStatus, InvitationPreview } from '../../src/control/status.ts';
 import { messageOf } from '../../src/host/text.ts';
+import { describeExposure } from '../../src/management/status.ts';
 import { useAgent, useTask } from '../agent.ts';
 import { Button, Field } from '../parts/controls.tsx';
 import { Badge, Card, Dialog, Facts, Notice } from '../parts/layout.tsx';
@@ -58,6 +59,7 @@ export function Enrolment(): VNode {
           {text}
         </Notice>
       ))}
+      <Requests />
       {leaving && (
         <Dialog title={`Leave ${enrolment.converter}?`} onClose={() => setLeaving(false)}>
           <p>This device’s keys are deleted and its policy is lifted. Joining again takes a new invitation.</p>
@@ -73,12 +75,30 @@ export function Enrolment(): VNode {
   );
 }
 
+/** What the policy would open to others, which waits for the user. */
+function Requests(): VNode {
+  const { bridge, status, attempt } = useAgent();
+  return (
+    <>
+      {status.enrolment?.awaitingApproval?.map((exposure) => (
+        <Notice
+          key={exposure.setting + exposure.endpoint}
+          tone="warning"
+          action={<Button onClick={() => attempt(bridge.agent('approve', { exposures: [exposure] }))}>Allow</Button>}
+        >
+          The administrator asks to {describeExposure(exposure)}.
+        </Notice>
+      ))}
+    </>
+  );
+}
+
 /** The invitation is not spent until the user has seen whom it leads to and agreed. */
 export function JoinDialog({ initial, onClose }: { initial: string; onClose: () => void }): VNode {
   const { bridge, status, attempt } = useAgent();
   const [text, setText] = useState(initial);
   const preview = useTask<InvitationPreview & { invitation: string }>();
-  const joining = useTask<void>();
+  const joining = useTask<EnrolmentStatus>();
   const look = (): void => {
     const invitation = text.trim();
     preview.run(bridge.agent('previewInvitation', { invitation }).then((seen) => ({ ...seen, invitation })));
@@ -108,6 +128,20 @@ export function JoinDialog({ initial, onClose }: { initial: string; onClose: () 
     );
   }
 
+  if (joining.result?.awaitingApproval) {
+    return (
+      <Dialog key="approve" title="Open this laptop to others?" onClose={onClose}>
+        <p>You have joined. Whatever you do not allow here stays closed, and the rest of the policy applies.</p>
+        <Requests />
+        <div class="cluster end">
+          <Button look="primary" onClick={onClose}>
+            Done
+          </Button>
+        </div>
+      </Dialog>
+    );
+  }
+
   if (!preview.result) {
     return (
       <Dialog key="ask" title="Join a converter" onClose={onClose}>
@@ -129,6 +163,11 @@ export function JoinDialog({ initial, onClose }: { initial: string; onClose: () 
   }
 
   const { converter, address, device, fingerprint, expires, managedSettings, invitation } = preview.result;
+  const join = async (): Promise<EnrolmentStatus> => {
+    const joined = await bridge.agent('join', { invitation });
+    if (!joined.awaitingApproval) onClose();
+    return joined;
+  };
   return (
     <Dialog key="confirm" title="Trust this converter?" onClose={onClose}>
       <Facts
@@ -147,11 +186,7 @@ export function JoinDialog({ initial, onClose }: { initial: string; onClose: () 
       {joining.error !== undefined && <Notice tone="error">{messageOf(joining.error)}</Notice>}
       <div class="cluster end">
         {cancel}
-        <Button
-          look="primary"
-          disabled={joining.running}
-          onClick={() => joining.run(bridge.agent('join', { invitation }).then(onClose))}
-        >
+        <Button look="primary" disabled={joining.running} onClick={() => joining.run(join())}>
           {joining.running ? 'Joining…' : 'Trust and join'}
         </Button>
       </div>

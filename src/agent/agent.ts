@@ -4,6 +4,7 @@ import { ControlError } from '../control/rpc.ts';
 import type { Notice } from '../control/status.ts';
 import type { Agent, AgentOptions, AgentStatus } from './api.ts';
 import { Engine } from './engine.ts';
+import { describeExposure } from '../management/status.ts';
 import { type Enrolment, startEnrolment } from './enrolment.ts';
 import { ProxyListener } from './ingress/proxy-listener.ts';
 import { Incoming } from './ingress/incoming.ts';
@@ -52,6 +53,7 @@ class RunningAgent implements Agent {
     },
     previewInvitation: ({ invitation }) => this.enrolment().client.preview(invitation),
     join: ({ invitation }) => this.changeEnrolment((client) => client.join(invitation)),
+    approve: ({ exposures }) => this.changeEnrolment((client) => client.approve(exposures)),
     leave: () => this.changeEnrolment((client) => client.leave()),
   };
 
@@ -109,13 +111,19 @@ class RunningAgent implements Agent {
       level: enrolment?.state === 'connected' ? 'info' : 'warning',
       text,
     }));
+    const requests = (enrolment?.awaitingApproval ?? []).map((exposure): Notice => ({
+      id: `approval ${exposure.setting} ${exposure.endpoint}`,
+      level: 'info',
+      text: `The administrator asks to ${describeExposure(exposure)}.`,
+      remedy: 'It stays closed until you allow it, under Enrolment in the settings or with "plait approve".',
+    }));
     return {
       ...status,
       proxy: proxy.status,
       incoming: this.incoming.status,
       locked: this.options.settings.locked(),
       enrolment,
-      notices: [...proxy.notices, ...status.notices, ...enrolmentNotices],
+      notices: [...proxy.notices, ...status.notices, ...enrolmentNotices, ...requests],
       counters: { ...status.counters, ...proxy.counters },
     };
   }

@@ -40,7 +40,16 @@ export interface Agent {
   /** The rest of the control API only reads or changes the settings, which the agent follows. */
   readonly handlers: Pick<
     AgentHandlers,
-    'events' | 'pause' | 'power' | 'refreshHelper' | 'doctor' | 'speedTest' | 'previewInvitation' | 'join' | 'leave'
+    | 'events'
+    | 'pause'
+    | 'power'
+    | 'refreshHelper'
+    | 'doctor'
+    | 'speedTest'
+    | 'previewInvitation'
+    | 'join'
+    | 'approve'
+    | 'leave'
   > & { status(params: { connections: boolean }): AgentStatus };
   /** Resets its connections, saves its counts, and undoes all that it did to the host. */
   close(): Promise<void>;

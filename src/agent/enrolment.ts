@@ -89,5 +89,7 @@ function describeChange(before: EnrolmentStatus | undefined, after: EnrolmentSta
   if (!after) return before && `This laptop has left ${before.converter}.`;
   if (!before) return `This laptop has joined ${after.converter} as ${after.device}.`;
   if (after.state !== before.state && STATE_EVENTS[after.state]) return STATE_EVENTS[after.state];
-  return after.policy > before.policy ? `The administrator's policy ${after.policy} is in force.` : undefined;
+  if (after.policy <= before.policy) return undefined;
+  const exception = after.awaitingApproval ? ', except for what waits for your approval' : '';
+  return `The administrator's policy ${after.policy} is in force${exception}.`;
 }

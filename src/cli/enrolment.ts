@@ -1,12 +1,15 @@
-// `plait join` and `plait leave` go through the running agent, and do the work themselves when there is none.
+// `plait join`, `approve` and `leave` go through the running agent, and do the work themselves when there is none.
 import { agentClient, isRunning } from '../control/client.ts';
 import { resolvePaths } from '../host/paths.ts';
 import { printable } from '../host/text.ts';
-import type { ManagementClient } from '../management/api.ts';
+import type { EnrolmentStatus, Exposure, ManagementClient } from '../management/api.ts';
+import { describeExposure } from '../management/status.ts';
 import { table } from './format.ts';
 import { confirm } from './questions.ts';
 
-export type Enrolment = Pick<ManagementClient, 'preview' | 'join' | 'leave'>;
+export interface Enrolment extends Pick<ManagementClient, 'preview' | 'join' | 'approve' | 'leave'> {
+  status(): Promise<EnrolmentStatus | undefined>;
+}
 
 export async function withEnrolment(
   use: (enrolment: Enrolment, agentRuns: boolean) => Promise<unknown>,
@@ -17,7 +20,9 @@ export async function withEnrolment(
     const enrolment: Enrolment = {
       preview: (invitation) => call('previewInvitation', { invitation }),
       join: (invitation) => call('join', { invitation }),
+      approve: (exposures) => call('approve', { exposures: [...exposures] }),
       leave: () => call('leave'),
+      status: async () => (await call('status', { connections: false })).enrolment,
     };
     await use(enrolment, true);
     return;
@@ -33,7 +38,14 @@ export async function withEnrolment(
       if (policy) checkSettings({ source: 'the pushed policy', value: policy.settings });
     },
   });
-  await use(client, false).finally(() => client.close());
+  const enrolment: Enrolment = {
+    preview: (invitation) => client.preview(invitation),
+    join: (invitation) => client.join(invitation),
+    approve: (exposures) => client.approve(exposures),
+    leave: () => client.leave(),
+    status: () => Promise.resolve(client.status),
+  };
+  await use(enrolment, false).finally(() => client.close());
 }
 
 /** Shows whom the laptop is about to trust, and joins. Returns the notices for the user. */
@@ -51,5 +63,28 @@ export async function showAndJoin(enrolment: Enrolment, link: string, mayAsk: bo
   if (mayAsk && !(await confirm('Trust it and join?'))) {
     throw new Error('Nothing was changed. The invitation can still be used.');
   }
-  return (await enrolment.join(link)).notices;
+  const { notices, awaitingApproval } = await enrolment.join(link);
+  if (awaitingApproval) {
+    console.log();
+    await reviewExposures(enrolment, awaitingApproval, mayAsk ? 'ask' : 'tell');
+  }
+  return notices;
+}
+
+export async function reviewExposures(
+  enrolment: Enrolment,
+  exposures: readonly Exposure[],
+  how: 'ask' | 'allow' | 'tell',
+): Promise<void> {
+  const allowed: Exposure[] = [];
+  for (const exposure of exposures) {
+    console.log(`The administrator asks to ${describeExposure(exposure)}.`);
+    if (how === 'allow' || (how === 'ask' && (await confirm('Allow that?')))) allowed.push(exposure);
+  }
+  await enrolment.approve(allowed);
+  if (allowed.length === exposures.length) return console.log('Allowed.');
+  const command = how === 'ask' ? 'plait approve' : 'plait approve --yes';
+  console.log(
+    `What you have not allowed stays closed, and the rest of the policy applies. To allow it, run "${command}".`,
+  );
 }

@@ -2,6 +2,7 @@
 import { Command } from 'commander';
 import { register as admin } from './commands/admin.ts';
 import { register as agent } from './commands/agent.ts';
+import { register as approve } from './commands/approve.ts';
 import { register as autostart } from './commands/autostart.ts';
 import { register as completion } from './commands/completion.ts';
 import { register as config } from './commands/config.ts';
@@ -23,7 +24,7 @@ import { VERSION } from '../app/version.ts';
 const GROUPS: Readonly<Record<string, readonly ((program: Command) => void)[]>> = {
   'On a laptop:': [up, status, ui, mode, link, pause, doctor, logs],
   'On a server:': [admin, converter],
-  'Less often:': [join, leave, setup, autostart, config, completion, agent, helper],
+  'Less often:': [join, approve, leave, setup, autostart, config, completion, agent, helper],
 };
 
 export function createProgram(): Command {

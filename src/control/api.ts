@@ -24,6 +24,9 @@ export interface Diagnostics {
 
 const nothing = z.strictObject({});
 const invitation = z.strictObject({ invitation: z.string().max(8192) });
+const exposure = z.strictObject({ setting: z.enum(['incoming', 'socks.listen']), endpoint: z.string().max(64) });
+/** Every incoming port, and the proxy. */
+const MAX_EXPOSURES = 65;
 
 export const agentApi = {
   status: method(z.strictObject({ connections: z.boolean().default(true) })).returns<Status>(),
@@ -69,6 +72,8 @@ export const agentApi = {
 
   previewInvitation: method(invitation).returns<InvitationPreview>(),
   join: method(invitation).returns<EnrolmentStatus>(),
+  /** Allows those of `enrolment.awaitingApproval` that are named, which must be those that the user was shown. */
+  approve: method(z.strictObject({ exposures: z.array(exposure).max(MAX_EXPOSURES) })).returns<void>(),
   leave: method(nothing).returns<void>(),
 };
 

@@ -1,8 +1,8 @@
 // What the agent reports, as plain data. Every sentence in it is fit to show a user as it is.
 import type { LinkUse, Mode, SettingOrigin } from '../config/settings.ts';
-import type { EnrolmentStatus, InvitationPreview } from '../management/status.ts';
+import type { EnrolmentStatus, Exposure, InvitationPreview } from '../management/status.ts';
 
-export type { EnrolmentStatus, InvitationPreview };
+export type { EnrolmentStatus, Exposure, InvitationPreview };
 
 export type LinkKind = 'wifi' | 'cellular' | 'tethering' | 'ethernet' | 'other';
 export type Route = 'converter' | 'bypass' | 'direct';

@@ -5,9 +5,9 @@ import type { Stream } from '../mptcp/stream.ts';
 import type { Endpoint } from '../packet/address.ts';
 import type { ConverterKeys, DeviceKeys, Refusal } from '../session/keys.ts';
 import type { ListenOptions, Listener, Stack } from '../stack/api.ts';
-import type { EnrolmentStatus, InvitationPreview } from './status.ts';
+import type { EnrolmentStatus, Exposure, InvitationPreview } from './status.ts';
 
-export type { EnrolmentStatus, InvitationPreview };
+export type { EnrolmentStatus, Exposure, InvitationPreview };
 
 export interface ManagementLog {
   info(message: string): void;
@@ -119,11 +119,13 @@ export interface ManagementClientOptions {
   readonly now?: () => number;
 }
 
-/** The three promises reject with a `ManagementError`, whose message gives the cause and the remedy. */
+/** The promises reject with a `ManagementError`, whose message gives the cause and the remedy. */
 export interface ManagementClient {
   preview(link: string): Promise<InvitationPreview>;
   /** When it resolves, `converters` is set, cookies are good and the policy is in force. */
   join(link: string): Promise<EnrolmentStatus>;
+  /** Puts in force those of `status.awaitingApproval` that the user has seen and agreed to. */
+  approve(exposures: readonly Exposure[]): Promise<void>;
   leave(): Promise<void>;
 
   /** Undefined when not enrolled. */

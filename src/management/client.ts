@@ -4,13 +4,21 @@ import type { Store } from '../host/store.ts';
 import type { Endpoint } from '../packet/address.ts';
 import type { DeviceKeys, Refusal } from '../session/keys.ts';
 import { ManagementError } from './api.ts';
-import type { Device, EnrolmentStatus, InvitationPreview, ManagementClient, ManagementClientOptions } from './api.ts';
+import type {
+  Device,
+  EnrolmentStatus,
+  Exposure,
+  InvitationPreview,
+  ManagementClient,
+  ManagementClientOptions,
+} from './api.ts';
 import { type Enrolment, enrolmentStore } from './enrolment.ts';
 import { parseInvitation } from './invitation.ts';
 import type { JoinContext } from './joining.ts';
 import type { Membership } from './membership.ts';
 
 const NO_CONVERTERS: readonly Endpoint[] = [];
+const NOT_ENROLLED = 'This laptop is not enrolled with any converter.';
 
 export async function startManagementClient(options: ManagementClientOptions): Promise<ManagementClient> {
   const client = new Client(options);
@@ -69,7 +77,8 @@ class Client implements ManagementClient {
         import('./joining.ts'),
         import('./membership.ts'),
       ]);
-      await redeemInvitation(invitation, this.joinContext(), async (enrolment, kept, policy) => {
+      await redeemInvitation(invitation, this.joinContext(), async (redeemed, kept, policy) => {
+        const enrolment = { ...redeemed, approved: [] };
         this.store.write(enrolment);
         this.membership = new Membership(enrolment, this.store, this.secrets, this.options);
         if (policy) await this.membership.onPolicy(policy);
@@ -81,9 +90,14 @@ class Client implements ManagementClient {
     });
   }
 
+  async approve(exposures: readonly Exposure[]): Promise<void> {
+    if (!this.membership) throw new ManagementError(NOT_ENROLLED);
+    await this.membership.approve(exposures);
+  }
+
   leave(): Promise<void> {
     return this.change(async () => {
-      if (!this.membership) throw new ManagementError('This laptop is not enrolled with any converter.');
+      if (!this.membership) throw new ManagementError(NOT_ENROLLED);
       const { liftPolicy } = await import('./membership.ts');
       await this.membership.leave();
       this.membership = undefined;

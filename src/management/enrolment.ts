@@ -6,6 +6,7 @@ import { Store } from '../host/store.ts';
 import { addressesSchema, deviceIdSchema, sessionKeySchema } from './messages.ts';
 import { policyNumberSchema, signedPolicySchema } from './policy.ts';
 
+const exposureSchema = z.object({ setting: z.enum(['incoming', 'socks.listen']), endpoint: z.string() });
 const enrolmentSchema = z.object({
   id: deviceIdSchema,
   device: z.string(),
@@ -17,6 +18,8 @@ const enrolmentSchema = z.object({
   clockOffsetMs: z.number(),
   /** The last good policy. No number up to its own is taken again. */
   policy: z.object({ number: policyNumberSchema, signed: signedPolicySchema }).optional(),
+  /** What the user lets the policy expose. The first release did not ask, and left this out. */
+  approved: z.array(exposureSchema).optional(),
   /** Set once the converter has said that it will serve this device no more. */
   ended: z.enum(['revoked', 'expired']).optional(),
 });

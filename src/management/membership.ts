@@ -5,14 +5,23 @@ import type { SecretStore } from '../host/keychain.ts';
 import type { Store } from '../host/store.ts';
 import { messageOf } from '../host/text.ts';
 import type { DeviceKeys, Refusal } from '../session/keys.ts';
-import type { Device, EnrolmentStatus, ManagementClientOptions, PublicAddresses } from './api.ts';
+import type {
+  Device,
+  EnrolmentStatus,
+  Exposure,
+  ManagementClientOptions,
+  PublicAddresses,
+  PushedPolicy,
+} from './api.ts';
 import { type ConnectionOwner, ManagementConnection } from './connection.ts';
 import { makeCookie } from './cookie.ts';
 import { dial, type Target } from './dial.ts';
 import { deleteSecrets, type Enrolment, type KeptSecrets, loadSecrets, saveSecrets } from './enrolment.ts';
+import { exposuresOf, includesExposure, withhold } from './exposure.ts';
 import { fingerprintOf } from './keys.ts';
 import { MAX_REASON_LENGTH, type MessageOf } from './messages.ts';
 import { openPolicy, type SignedPolicy } from './policy.ts';
+import { describeExposure } from './status.ts';
 import type { Credentials } from './tls.ts';
 
 /** A keychain that asks for its password does not hold up the agent's start for longer. */
@@ -38,6 +47,7 @@ export class Membership implements ConnectionOwner {
   private clockOffsetMs: number;
   private policyInForce = 0;
   private refusal: string | undefined;
+  private withheld: readonly Exposure[] = [];
   private keyProblem = 'the keychain has not answered yet';
   private keychainTimer: NodeJS.Timeout | undefined;
   private connection: ManagementConnection | undefined;
@@ -68,6 +78,7 @@ export class Membership implements ConnectionOwner {
       policy: this.policyInForce,
       secrets: this.kept?.place ?? 'keychain',
       channel: channel?.describe(),
+      awaitingApproval: this.withheld.length > 0 ? this.withheld : undefined,
       notices: ended ? [ENDINGS[ended]] : this.notices(),
     };
   }
@@ -77,6 +88,7 @@ export class Membership implements ConnectionOwner {
     const { ended, policy } = this.enrolment;
     if (ended) return;
     if (policy) await this.enforce(policy.signed, policy.number);
+    if (!this.enrolment.approved) this.remember({ approved: [] });
     await Promise.race([this.unlock(KEYCHAIN_RETRY_MS.first), sleep(KEYCHAIN_WAIT_MS, undefined, { ref: false })]);
   }
 
@@ -153,7 +165,9 @@ export class Membership implements ConnectionOwner {
   }
 
   report(): MessageOf<'report'> {
-    return { type: 'report', policy: this.policyInForce, refusal: this.refusal };
+    const withheld = this.withheld.map(({ setting, endpoint }) => `${setting} ${endpoint}`).join(', ');
+    const waiting = withheld && `These wait for the user's approval: ${withheld}`.slice(0, MAX_REASON_LENGTH);
+    return { type: 'report', policy: this.policyInForce, refusal: this.refusal ?? (waiting || undefined) };
   }
 
   onClockOffset(clockOffsetMs: number): void {
@@ -183,6 +197,16 @@ export class Membership implements ConnectionOwner {
     this.onChange();
   }
 
+  async approve(exposures: readonly Exposure[]): Promise<void> {
+    const { policy, approved = [] } = this.enrolment;
+    const granted = this.withheld.filter((exposure) => includesExposure(exposures, exposure));
+    if (!policy || granted.length === 0) return;
+    await this.apply(openPolicy(policy.signed, this.enrolment.policyKey), [...approved, ...granted]);
+    for (const exposure of granted) this.dialer.log.info(`The user agreed to ${describeExposure(exposure)}.`);
+    this.connection?.check();
+    this.onChange();
+  }
+
   /** The old certificate stays good until its end, so a failure here costs only another renewal. */
   async onRenewed(credentials: Credentials): Promise<void> {
     if (!this.kept) return;
@@ -197,6 +221,7 @@ export class Membership implements ConnectionOwner {
   async onEnded(ended: Refusal): Promise<void> {
     this.device = this.sessionKeys = undefined;
     this.policyInForce = 0;
+    this.withheld = [];
     this.remember({ ended });
     this.dialer.log.warn(ENDINGS[ended]);
     await liftPolicy(this.dialer);
@@ -214,14 +239,15 @@ export class Membership implements ConnectionOwner {
     this.sessionKeys = converterKey && { id, secret: this.cookieKey, converterKey };
   }
 
-  /** All of a policy takes effect, or none of it. */
+  /** A policy with any fault is refused whole. */
   private async enforce(signed: SignedPolicy, least: number): Promise<boolean> {
     let name = 'A policy';
     try {
       const policy = openPolicy(signed, this.enrolment.policyKey);
       name = `Policy ${policy.number}`;
       if (policy.number < least) throw new Error('this device has had a later one');
-      await this.dialer.applyPolicy(policy);
+      // What a laptop took in before there was approval stays in force.
+      await this.apply(policy, this.enrolment.approved ?? exposuresOf(policy.settings));
       this.policyInForce = policy.number;
       this.refusal = undefined;
       return true;
@@ -230,6 +256,16 @@ export class Membership implements ConnectionOwner {
       this.dialer.log.warn(this.refusal);
       return false;
     }
+  }
+
+  /** An approval lasts for as long as each policy in turn asks for it. */
+  private async apply(policy: PushedPolicy, approvals: readonly Exposure[]): Promise<void> {
+    const asked = exposuresOf(policy.settings);
+    const approved = asked.filter((exposure) => includesExposure(approvals, exposure));
+    const withheld = asked.filter((exposure) => !approved.includes(exposure));
+    await this.dialer.applyPolicy({ ...policy, settings: withhold(policy.settings, withheld) });
+    this.withheld = withheld;
+    if (!isDeepStrictEqual(approved, this.enrolment.approved)) this.remember({ approved });
   }
 
   /** At login the agent may well start before the keychain is unlocked. */

@@ -131,3 +131,17 @@ test('a laptop whose connection a crashed converter has forgotten dials again wi
     open.resume().write('anybody there?');
     await until(async () => expect((await lab.status()).mode).toBe('redundant'));
   }));
+
+test("a pushed incoming port is mapped only once the laptop's user has approved", () =>
+  withLab({}, async (lab) => {
+    await enrolled(lab, {}, { incoming: { ports: { first: 10_000, last: 10_009 } } });
+    await push(lab, '{ "incoming": [{ "port": 2222 }] }');
+    await until(async () => expect(await admin(lab, 'devices')).toContain('approval: incoming 127.0.0.1:2222'));
+    expect(await lab.cli(['status'])).toMatch(/asks to let anyone[^]*"plait\s+approve"/);
+    expect(await lab.cli(['approve'])).toContain('"plait approve --yes"');
+    expect((await lab.status()).incoming).toEqual([]);
+
+    await lab.cli(['approve', '--yes']);
+    await until(async () => expect((await lab.status()).incoming).toMatchObject([{ external: `${CONVERTER}:10000` }]));
+    expect(await lab.cli(['approve'])).toContain('Nothing is waiting');
+  }));

@@ -37,7 +37,7 @@ const PREVIEW = {
 const ENROLMENT = { ...PREVIEW, state: 'connected' as const, policy: 7, secrets: 'keychain' as const, notices: [] };
 const connections = (count: number) => Array.from({ length: count }, (_, index) => sampleConnection(index + 1));
 
-async function open(changes: Partial<Status> = {}) {
+async function open(changes: Partial<Status> = {}, overrides: Partial<AgentHandlers> = {}) {
   const agent = { status: sampleStatus(changes), calls: [] as unknown[] };
   const handlers: Partial<AgentHandlers> = {
     status: () => agent.status,
@@ -58,7 +58,7 @@ async function open(changes: Partial<Status> = {}) {
       { subject: 'Capture', result: 'skipped', text: 'It is off.' },
     ],
   };
-  const dispatch = createDispatch(agentApi, handlers as AgentHandlers);
+  const dispatch = createDispatch(agentApi, { ...handlers, ...overrides } as AgentHandlers);
   const dashboard = await startDashboard((name, params) => (agent.calls.push(name), dispatch(name, params)));
   onTestFinished(() => dashboard.close());
   const page = await newPage(browser, { locale: 'en-GB', timezoneId: 'UTC' });
@@ -158,6 +158,31 @@ test('links that are unused say why, and locked settings cannot be changed', asy
   await go(page, 'settings/rules');
   await see(page, 'Set by your administrator');
   expect(await page.getByLabel('Domain of rule 1').isDisabled()).toBe(true);
+});
+
+test("joining asks about each service that the administrator's policy would open", async () => {
+  const ssh = { setting: 'incoming', endpoint: '127.0.0.1:22' } as const;
+  const proxy = { setting: 'socks.listen', endpoint: '0.0.0.0:1080' } as const;
+  const waiting = (...awaitingApproval: (typeof ssh | typeof proxy)[]) =>
+    (agent.status = { ...agent.status, enrolment: { ...ENROLMENT, awaitingApproval } }).enrolment;
+  const approved: unknown[] = [];
+  const { page, agent } = await open(
+    {},
+    { join: () => waiting(ssh, proxy), approve: ({ exposures }) => void (approved.push(...exposures), waiting(proxy)) },
+  );
+  await go(page, 'settings');
+  await click(page, 'Use an invitation');
+  await page.getByRole('textbox', { name: 'Invitation' }).fill('plait://join/abc');
+  await click(page, 'Continue');
+  await click(page, 'Trust and join');
+  const dialog = page.getByRole('dialog');
+  await dialog.getByText('127.0.0.1:22').waitFor();
+  await inspect(page, 'approval');
+  await dialog.getByRole('button', { name: 'Allow' }).first().click();
+  await dialog.getByText('127.0.0.1:22').waitFor({ state: 'detached' });
+  await click(page, 'Done');
+  await see(page, '0.0.0.0:1080');
+  expect(approved).toEqual([ssh]);
 });
 
 test('a first run leads to joining, which shows whom the user is about to trust', async () => {
