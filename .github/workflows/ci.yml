@@ -76,7 +76,11 @@ jobs:
         run: |
           # Chromium's sandbox needs user namespaces, which Ubuntu restricts.
           sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0
-          xvfb-run --auto-servernum npx vitest run test/ui/real-app.test.ts
+          xvfb-run --auto-servernum npx vitest run test/ui/real-app.test.ts -t 'confined window'
+          # The converter runs in the lab, which needs root.
+          sudo apt-get install --yes nftables
+          sudo --preserve-env=PLAIT_REQUIRE_ELECTRON env "PATH=$PATH" \
+            xvfb-run --auto-servernum npx vitest run test/ui/real-app.test.ts -t enrols
       - name: Launch the real app
         if: runner.os != 'Linux'
         run: npx vitest run test/ui/real-app.test.ts

@@ -2,7 +2,10 @@
 import { writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { expect, test } from 'vitest';
+import { agentClient } from '../../src/control/client.ts';
+import { resolvePaths } from '../../src/host/paths.ts';
 import { needs } from '../support/needs.ts';
+import { ENROLLING, expectEncryptedDownload, invite } from './harness/enrolled.ts';
 import { AGENT_CONFIG, CONVERTER, NOBODY, waitFor, withLab } from './harness/index.ts';
 
 needs('lab');
@@ -36,4 +39,18 @@ test('the thread carries traffic through the helper, gives everything back, and 
       await waitFor('the network to be as it was', async () => (await lab.laptop.networkState()).join('\n') === before);
     }
     expect(app.running).toBe(true);
+  }));
+
+// test/ui/real-app.test.ts asks the same of Electron's own Node.js, where its binary is installed.
+test('the thread enrols and downloads under encryption', () =>
+  withLab({ wifi0: { mbit: 10, rttMs: 20 }, cell0: { mbit: 10, rttMs: 20 } }, async (lab) => {
+    const invitation = await invite(lab);
+    writeFileSync(join(lab.home(), 'agent.json'), JSON.stringify({ ...AGENT_CONFIG, ...ENROLLING }));
+    const options = { env: { PLAIT_HOME: lab.home(), PLAIT_KEYCHAIN: 'off' } };
+    const app = lab.laptop.spawn([process.execPath, '-e', APP, resolve('dist/desktop/worker.js')], options);
+    app.child.stdin.write('\n');
+    await app.printed('started 1');
+    const agent = agentClient(resolvePaths(lab.home()));
+    await agent('join', { invitation });
+    await expectEncryptedDownload(lab, () => agent('status'));
   }));

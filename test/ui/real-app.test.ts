@@ -1,10 +1,11 @@
-// The real app in the real Electron. Its binary is a separate download, so this is the one test that CI may skip.
-import { existsSync, readFileSync } from 'node:fs';
+// The real app in the real Electron. Its binary is a separate download, so these are the only tests that CI may skip.
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { _electron } from 'playwright-core';
-import { expect, onTestFinished, test } from 'vitest';
+import { beforeEach, expect, onTestFinished, test } from 'vitest';
 import { agentClient } from '../../src/control/client.ts';
 import { resolvePaths } from '../../src/host/paths.ts';
+import { missing } from '../support/needs.ts';
 import { scratchDirectory } from '../support/scratch.ts';
 import { CELL, startDownload, useFreePort } from './support/traffic.ts';
 
@@ -20,7 +21,7 @@ function obstacle() {
   return 'needs a display: run it under xvfb-run';
 }
 
-test('the real app opens a confined window that changes real traffic', async ({ skip }) => {
+beforeEach(({ skip }) => {
   const reason = obstacle();
   if (reason) {
     // Where the binary was installed on purpose, a skip would hide a failure.
@@ -28,6 +29,9 @@ test('the real app opens a confined window that changes real traffic', async ({ 
     process.stderr.write(`Skipped in test/ui/real-app.test.ts: ${reason}\n`);
     skip(reason);
   }
+});
+
+test('the real app opens a confined window that changes real traffic', async () => {
   const home = scratchDirectory();
   useFreePort(home);
   const env = { ...process.env, PLAIT_HOME: home } as Record<string, string>;
@@ -43,4 +47,25 @@ test('the real app opens a confined window that changes real traffic', async ({ 
   await download.expectCarriedBy(CELL);
   await page.getByRole('switch', { name: 'Use Cellular' }).click();
   await download.expectNothingOn(CELL);
+});
+
+// Electron's Node.js has BoringSSL, and leaves out Node's tests of TLS over any stream, of ALPN and of client
+// certificates. Enrolment uses all three.
+test.runIf(process.platform === 'linux')('the real app enrols and downloads under encryption', async ({ skip }) => {
+  const lacking = missing('lab');
+  if (lacking.length > 0 && !process.env.PLAIT_REQUIRE_ELECTRON) skip(`needs ${lacking.join(', ')}`);
+  // The lab's modules load only on Linux.
+  const { AGENT_CONFIG, waitFor, withLab } = await import('../lab/harness/index.ts');
+  const { ENROLLING, expectEncryptedDownload, invite } = await import('../lab/harness/enrolled.ts');
+  await withLab({ wifi0: { mbit: 10, rttMs: 20 }, cell0: { mbit: 10, rttMs: 20 } }, async (lab) => {
+    const invitation = await invite(lab);
+    writeFileSync(join(lab.home(), 'agent.json'), JSON.stringify({ ...AGENT_CONFIG, ...ENROLLING }));
+    // The lab needs root, as whom Chromium has no sandbox.
+    const env = { PLAIT_HOME: lab.home(), PLAIT_KEYCHAIN: 'off' };
+    lab.laptop.spawn([findElectron()!, '.', '--no-sandbox'], { env });
+    const agent = agentClient(resolvePaths(lab.home()));
+    await waitFor("the app's agent", () => agent('status'));
+    await agent('join', { invitation });
+    await expectEncryptedDownload(lab, () => agent('status'));
+  });
 });
