@@ -32,7 +32,7 @@ const rules = [
   {
     name: 'no-cycle',
     comment: 'No file depends on itself, even for a type. Move what both need into a file of its own.',
-    from: { path: '^(src|main)/', pathNot: '^src/mptcp/' },
+    from: { path: '^(src|main)/' },
     to: { circular: true },
   },
   {

@@ -2,7 +2,6 @@ import type { Endpoint } from '../packet/address.ts';
 import type { KeyChain } from '../tcp/ao/keys.ts';
 import type { Link } from '../tcp/link.ts';
 import type { Connection } from './connection.ts';
-import { Extensions } from './extensions/extensions.ts';
 import type { ExtensionName, ExtensionTerms } from './extensions/terms.ts';
 import type { Failure, Stream, StreamHandlers, SubflowStats } from './stream.ts';
 
@@ -22,7 +21,7 @@ export class ApplicationStream implements Stream {
   }
 
   get state(): Stream['state'] {
-    return this.connection.state;
+    return this.connection.streamState;
   }
 
   get failure(): Failure | undefined {
@@ -30,8 +29,7 @@ export class ApplicationStream implements Stream {
   }
 
   get protocol(): Stream['protocol'] {
-    const { multipath, opening } = this.connection;
-    return multipath ? `mptcp-v${opening.version}` : 'tcp';
+    return this.connection.protocol;
   }
 
   get peerOptions(): Uint8Array {
@@ -39,36 +37,35 @@ export class ApplicationStream implements Stream {
   }
 
   get synDataLength(): number {
-    const { active, sender, receiver } = this.connection;
-    return active ? sender.origin : receiver.origin;
+    return this.connection.synDataLength;
   }
 
   get aoKeys(): KeyChain | undefined {
-    return this.connection.first?.tcb.aoKeys;
+    return this.connection.aoKeys;
   }
 
   get readable(): number {
-    const { receiver, events } = this.connection;
-    return events.finished ? 0 : receiver.next - receiver.consumed;
+    return this.connection.readable;
   }
 
   get ended(): boolean {
-    return this.connection.receiver.drained;
+    return this.connection.drained;
   }
 
   get writable(): number {
-    return this.state === 'closed' ? 0 : this.connection.sender.writable;
+    return this.state === 'closed' ? 0 : this.connection.writable;
+  }
+
+  get extensions(): readonly ExtensionName[] {
+    return this.connection.extensionNames;
   }
 
   peek(limit = Infinity): Uint8Array[] {
-    const { buffer, consumed } = this.connection.receiver;
-    return buffer.views(consumed, consumed + Math.min(limit, this.readable));
+    return this.connection.peek(Math.min(limit, this.readable));
   }
 
   consume(count: number): void {
-    if (this.readable === 0) return;
-    this.connection.receiver.consume(count);
-    if (this.ended) this.connection.wake();
+    if (this.readable > 0) this.connection.consume(count);
   }
 
   read(limit?: number): Buffer {
@@ -78,56 +75,37 @@ export class ApplicationStream implements Stream {
   }
 
   write(bytes: Uint8Array): number {
-    if (this.state === 'closed') return 0;
-    this.connection.wake();
-    return this.connection.sender.write(bytes);
+    return this.state === 'closed' ? 0 : this.connection.write(bytes);
   }
 
   end(): void {
-    const { sender } = this.connection;
-    if (sender.fin === 'none') sender.fin = 'wanted';
-    this.connection.wake();
+    this.connection.end();
   }
 
   abort(lingerMs = 0): void {
     const { connection } = this;
     const answered = this.state === 'open' || (this.state === 'connecting' && !connection.active);
-    if (lingerMs > 0 && answered) connection.lifetime.abortOnceSent(lingerMs);
-    else connection.fail({ kind: 'aborted' });
-    connection.wake();
+    if (lingerMs > 0 && answered) connection.abortOnceSent(lingerMs);
+    else connection.abort({ kind: 'aborted' });
   }
 
   discard(): void {
-    this.connection.fail({ kind: 'aborted' }, true);
+    this.connection.abort({ kind: 'aborted' }, 'silently');
   }
 
   accept(earlyBytes = EARLY_BYTES): void {
-    const { connection } = this;
-    if (this.state !== 'held') return;
-    connection.state = 'connecting';
-    connection.first.tcb.allowEarlyData(earlyBytes);
-    connection.requestSyn();
+    this.connection.accept(earlyBytes);
   }
 
   repeatSyn(): void {
-    if (this.state === 'connecting' && this.connection.active) this.connection.requestSyn();
-  }
-
-  get extensions(): readonly ExtensionName[] {
-    const { multipath, extensions } = this.connection;
-    return (multipath && extensions?.names) || [];
+    this.connection.repeatSyn();
   }
 
   extend(terms: ExtensionTerms): void {
-    const { connection } = this;
-    const { opening } = connection;
-    if (!connection.multipath || opening.version === 0 || connection.extensions || this.state === 'closed') return;
-    if (this.state === 'held' && terms.secret && terms.use.includes('authentication'))
-      opening.selectTokens(terms.secret, terms.node);
-    connection.extensions = new Extensions(connection, terms);
+    if (this.state !== 'closed') this.connection.extend(terms);
   }
 
   subflows(): SubflowStats[] {
-    return this.connection.subflows.map((subflow) => subflow.stats());
+    return this.connection.subflowStats();
   }
 }

@@ -1,7 +1,10 @@
 // How large a connection's buffers may be. They are only limits: memory is taken as bytes arrive.
 import type { PagePool } from '../tcp/paged-buffer.ts';
+import type { ReceiveStatus } from '../tcp/status.ts';
 import { baseRttOf, rateOf } from './send/forecast.ts';
-import type { Subflow } from './subflow.ts';
+import type { SendingSubflow } from './send/sending-subflow.ts';
+
+export type MeasuredSubflow = SendingSubflow & { readonly receiving: ReceiveStatus };
 
 /** What every connection keeps, even when the stack's budget is spent. */
 const MIN_BUFFER = 65_536;
@@ -26,13 +29,13 @@ export function bufferLimit(pool: PagePool): number {
   return Math.max(MIN_BUFFER, Math.min(MAX_BUFFER, Math.floor((pool.budget - pool.used) / 4)));
 }
 
-export function sendBufferSize(subflows: readonly Subflow[], pool: PagePool): number {
+export function sendBufferSize(subflows: readonly SendingSubflow[], pool: PagePool): number {
   let rate = 0;
   let slowest = 0;
   for (const subflow of subflows) {
-    if (!subflow.tcb.synchronized) continue;
+    if (!subflow.synchronized) continue;
     rate += rateOf(subflow);
-    slowest = Math.max(slowest, subflow.tcb.rtt.smoothed);
+    slowest = Math.max(slowest, subflow.rtt.smoothed);
   }
   return Math.min(bufferLimit(pool), Math.max(INITIAL_SEND_BUFFER, Math.floor(SEND_RTTS * rate * slowest)));
 }
@@ -55,15 +58,15 @@ export class ReceiveTuning {
     return Math.max(MIN_BUFFER, Math.floor(Math.min(this.wanted, this.clamp, bufferLimit(pool))));
   }
 
-  onConsumed(now: number, consumed: number, subflows: readonly Subflow[]): void {
+  onConsumed(now: number, consumed: number, subflows: readonly MeasuredSubflow[]): void {
     let slowest = 1;
     let base = 1;
     let bloated = false;
     for (const subflow of subflows) {
-      const { receiving: receiver, rtt, synchronized } = subflow.tcb;
+      const { receiving, rtt, synchronized } = subflow;
       if (!synchronized) continue;
       const unloaded = baseRttOf(subflow);
-      const loaded = now - receiver.dataAt < receiver.rtt ? receiver.rtt : Math.min(rtt.smoothed, 2 * unloaded);
+      const loaded = now - receiving.dataAt < receiving.rtt ? receiving.rtt : Math.min(rtt.smoothed, 2 * unloaded);
       slowest = Math.max(slowest, loaded);
       base = Math.max(base, unloaded);
       bloated ||= loaded > CLAMPED_RTTS * unloaded && loaded > unloaded + BLOAT_MS;

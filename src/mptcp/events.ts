@@ -1,65 +1,54 @@
-import type { Connection } from './connection.ts';
+import type { Stream } from './stream.ts';
+
+export const StreamEvent = { open: 1, synRepeated: 2, readable: 4, writable: 8 } as const;
 
 /** What the application has yet to hear. It is told between packets, never from inside the stack's own work. */
 export class Events {
-  open = false;
-  readable = false;
-  writable = false;
-  synRepeated = false;
+  private raised = 0;
   private queued: (() => void)[] | undefined;
   private closeReported = false;
-
-  constructor(private readonly connection: Connection) {}
 
   /** The application has had its last event. */
   get finished(): boolean {
     return this.closeReported;
   }
 
-  get pending(): boolean {
-    return this.queued !== undefined || (!this.closeReported && this.closeDue);
+  get hasQueued(): boolean {
+    return this.queued !== undefined;
   }
 
-  private get closeDue(): boolean {
-    const { failure, lifetime, receiver } = this.connection;
-    return failure !== undefined || (lifetime.complete && receiver.drained);
+  raise(event: number): void {
+    this.raised |= event;
   }
 
   /** For the rarer events, which come before the others. */
   queue(call: () => void): void {
     (this.queued ??= []).push(call);
-    this.connection.wake();
   }
 
-  dispatch(): void {
-    const { connection, queued } = this;
-    const { stream } = connection;
+  runQueued(): void {
+    const { queued } = this;
     this.queued = undefined;
     if (queued) for (const call of queued) call();
+  }
+
+  /** Any handler may abort the stream or replace the handlers, so both are read afresh for each event. */
+  dispatch(stream: Pick<Stream, 'handlers' | 'state' | 'failure'>, closing: boolean): void {
     if (this.closeReported) return;
-    const closing = this.closeDue;
-    const aborted = (): boolean => connection.failure?.kind === 'aborted';
-    if (this.open && !aborted()) {
-      this.open = false;
-      stream.handlers.onOpen?.();
-    }
-    if (this.synRepeated && connection.state === 'held') {
-      this.synRepeated = false;
-      stream.handlers.onSynRepeated?.();
-    }
+    if (this.take(StreamEvent.open) && stream.failure?.kind !== 'aborted') stream.handlers.onOpen?.();
+    if (this.take(StreamEvent.synRepeated) && stream.state === 'held') stream.handlers.onSynRepeated?.();
     // What came before a reset is still worth reading.
-    if (this.readable && !aborted()) {
-      this.readable = false;
-      stream.handlers.onReadable?.();
-    }
-    if (this.writable && !connection.failure) {
-      this.writable = false;
-      stream.handlers.onWritable?.();
-    }
-    // A handler may itself have brought the end about; then it is told in the next round.
+    if (this.take(StreamEvent.readable) && stream.failure?.kind !== 'aborted') stream.handlers.onReadable?.();
+    if (this.take(StreamEvent.writable) && !stream.failure) stream.handlers.onWritable?.();
+    // If a handler has itself brought the end about, it is told in the next round.
     if (!closing) return;
     this.closeReported = true;
-    connection.state = 'closed';
-    stream.handlers.onClose?.(connection.failure);
+    stream.handlers.onClose?.(stream.failure);
+  }
+
+  private take(event: number): boolean {
+    const raised = (this.raised & event) !== 0;
+    this.raised &= ~event;
+    return raised;
   }
 }

@@ -1,9 +1,15 @@
 // What the owner of a connection can choose.
 import type { CongestionAlgorithm } from '../congestion/controller.ts';
 import type { Endpoint } from '../packet/address.ts';
+import type { TcpSettings } from '../tcp/environment.ts';
 import type { Path } from '../tcp/link.ts';
 import type { ExtensionTerms } from './extensions/terms.ts';
+import type { PathManager } from './paths/path-manager.ts';
+import type { Scheduler } from './send/scheduler.ts';
 import type { PathObserver } from './stream.ts';
+
+const ORPHAN_TIMEOUT_MS = 300_000;
+const CONNECT_TIMEOUT_MS = 180_000;
 
 export interface ConnectionOptions {
   /** The MPTCP version to offer, or the highest to accept; false for plain TCP. Default 1. */
@@ -14,7 +20,9 @@ export interface ConnectionOptions {
    */
   readonly checksums?: 'strict' | 'fallback' | 'off';
   readonly congestion?: CongestionAlgorithm;
-  /** Whether to send everything on every subflow. Asked often, so it may change. */
+  /** Makes the connection's scheduler. Default: each burst goes where it arrives first. */
+  readonly scheduler?: () => Scheduler;
+  /** Whether to use the redundant scheduler instead. Asked often, so it may change. */
   readonly redundant?: () => boolean;
   /** Addresses to announce with ADD_ADDR; port 0 means the subflow's own. Read again after `Stack.pathsChanged`. */
   readonly announce?: () => readonly Endpoint[];
@@ -58,6 +66,8 @@ export interface ConnectOptions extends ConnectionOptions {
   readonly alternatives?: readonly Endpoint[];
   /** A subflow from every path to every address of the peer, not one for each link. */
   readonly mesh?: boolean;
+  /** Makes the connection's path manager, in place of the one that `paths` and `mesh` describe. */
+  readonly pathManager?: () => PathManager;
   /** The stream's first bytes, sent in the SYN as far as they fit, with no Fast Open option unless `fastOpen` is set. */
   readonly synData?: Uint8Array;
   /** RFC 7413: true uses the stack's own cookie cache; bytes are sent as the cookie, and empty ones ask for one. */
@@ -68,4 +78,10 @@ export interface ConnectOptions extends ConnectionOptions {
   readonly manualSynRetransmit?: boolean;
   /** Default 3 minutes (RFC 9293 MUST-23). */
   readonly connectTimeoutMs?: number;
+}
+
+export function tcpSettingsOf(options: ConnectionOptions & Partial<ConnectOptions>): TcpSettings {
+  const { ecn, keepAliveMs, hopLimit, dscp, manualSynRetransmit } = options;
+  const { connectTimeoutMs = CONNECT_TIMEOUT_MS, orphanTimeoutMs: userTimeoutMs = ORPHAN_TIMEOUT_MS } = options;
+  return { ecn, keepAliveMs, hopLimit, dscp, manualSynRetransmit, connectTimeoutMs, userTimeoutMs };
 }

@@ -1,25 +1,59 @@
+import type { CongestionGroup } from '../congestion/controller.ts';
+import type { Endpoint } from '../packet/address.ts';
 import { NO_BYTES } from '../packet/bytes.ts';
-import { encodeMptcpOption, type JoinSyn, ResetReason } from '../packet/mptcp-option.ts';
+import type { Dss } from '../packet/dss.ts';
+import type { IcmpError } from '../packet/icmp.ts';
+import { type Capable, encodeMptcpOption, type JoinSyn, ResetReason } from '../packet/mptcp-option.ts';
 import type { SegmentWriter } from '../packet/segment-writer.ts';
-import { type Segment, SYN } from '../packet/segment.ts';
+import type { Segment } from '../packet/segment.ts';
+import type { KeyChain } from '../tcp/ao/keys.ts';
 import type { Protection } from '../tcp/ao/protection.ts';
-import type { TcpSettings, Tuple } from '../tcp/environment.ts';
+import type { TcpFailure, TcpSettings, Timer, Tuple } from '../tcp/environment.ts';
 import type { Link, Path } from '../tcp/link.ts';
 import { NO_OPTIONS } from '../tcp/output.ts';
+import type { LivenessStatus, ReceiveStatus, RttStatus, SendStatus, TimeWaitRecord } from '../tcp/status.ts';
+import type { Agreement } from '../tcp/syn-options.ts';
 import { Tcb, type TcbOwner } from '../tcp/tcb.ts';
 import { type Screening, TcbEvent } from '../tcp/verdicts.ts';
-import type { Endpoint } from '../packet/address.ts';
-import type { IcmpError } from '../packet/icmp.ts';
-import type { Connection } from './connection.ts';
-import { Inbound } from './receive/received-mappings.ts';
-import { readOptions, readResetOptions } from './receive/incoming-options.ts';
+import type { Environment } from './environment.ts';
+import type { SubflowHistory } from './fallback.ts';
+import type { Fault } from './fault.ts';
 import { Join } from './handshake/join.ts';
-import { Outbound } from './send/sent-mappings.ts';
-import type { Interference, SubflowStats } from './stream.ts';
+import type { MpCapable } from './handshake/mp-capable.ts';
+import type { ManagedSubflow } from './paths/path-manager.ts';
+import type { DataReceiver } from './receive/data-receiver.ts';
+import { type MappedStream, ReceivedMappings } from './receive/received-mappings.ts';
+import type { DataSender } from './send/data-sender.ts';
+import { type MappingsInFlight, Rank, type SendingSubflow } from './send/sending-subflow.ts';
+import { type ControlBytes, SentMappings } from './send/sent-mappings.ts';
+import type { SubflowStats } from './stream.ts';
 
 export const MAX_SUBFLOWS = 8;
 /** A join that takes longer is given up, and tried again by the path manager. */
 const JOIN_TIMEOUT_MS = 4000;
+
+/** The bits of `Subflow.takeEvents`. `withdrawn`: the peer has removed the address at its end. */
+export const SubflowEvent = { ...TcbEvent, withdrawn: 1 << 16 } as const;
+
+/** Where the stack takes a subflow's packets, and the subflow its timers. Nothing else leads back to the owner. */
+export interface SubflowOwner {
+  handleSegment(subflow: Subflow, segment: Segment): void;
+  handleIcmp(subflow: Subflow, error: IcmpError): void;
+  onSubflowTimer(): void;
+}
+
+/** What the subflows of one connection share. They fill the receiver, and only read the rest. */
+export interface SubflowContext {
+  readonly env: Environment;
+  readonly settings: TcpSettings;
+  readonly shortSequenceNumbers: boolean;
+  readonly handshake: Pick<
+    MpCapable,
+    'multipath' | 'version' | 'checksums' | 'keyPairs' | 'rekeyed' | 'repeatsKeys' | 'ackOption'
+  >;
+  readonly sender: Pick<DataSender, 'buffer' | 'space'>;
+  readonly receiver: DataReceiver;
+}
 
 export interface SubflowOrigin {
   /** Set if we dial. */
@@ -31,112 +65,410 @@ export interface SubflowOrigin {
   readonly ao?: Protection;
 }
 
-function forJoin({ ecn, keepAliveMs, hopLimit, dscp, userTimeoutMs }: TcpSettings): TcpSettings {
-  const connectTimeoutMs = JOIN_TIMEOUT_MS;
-  return { ecn, keepAliveMs, hopLimit, dscp, manualSynRetransmit: false, connectTimeoutMs, userTimeoutMs };
-}
-
-/** One TCP connection within a multipath one: it gives TCP its payload and its MPTCP options. */
-export class Subflow implements TcbOwner {
+/** One TCP connection within a multipath one. It is all that the rest of MPTCP sees of TCP. */
+export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, SubflowHistory {
   readonly link: Link;
   readonly local: Endpoint;
   readonly remote: Endpoint;
-  readonly tcb: Tcb;
   readonly path: Path | undefined;
-  readonly join: Join | undefined;
-  readonly inbound: Inbound;
-  readonly outbound = new Outbound(this);
+  readonly isJoin: boolean;
   readonly openedAt: number;
-  readonly localId: number;
-  remoteId = 0;
-  /** Data that went in the SYNs, which subflow sequence numbers in mappings do not count (RFC 8684 appendix B.3). */
-  synBytesIn = 0;
-  synBytesOut = 0;
-  peerBackup = false;
+  readonly rtt: RttStatus;
+  readonly sending: SendStatus;
+  readonly receiving: ReceiveStatus;
+  readonly liveness: LivenessStatus;
+  private readonly tcb: Tcb;
+  private readonly inbound: ReceivedMappings;
+  private readonly outbound: SentMappings;
+  private join: Join | undefined;
+  private joinTimer: Timer | undefined;
+  private peerId = 0;
+  private peerBackup = false;
   /** What the peer has been told of our own wish. */
-  announcedBackup = false;
-  /** The peer has removed its address, or closed its side. */
-  withdrawn = false;
-  /** The last segment had no MPTCP option. */
-  heardBare = false;
-  /** Data of ours has been acknowledged here together with a Data ACK. */
-  proven = false;
-  /** Why it ended: the network meddled; or the peer's MP_TCPRST, with its reason, and whether it said "for good". */
-  meddled = false;
-  resetReason: number | undefined;
-  refusedForGood = false;
-  /** For the redundant scheduler: the stream has been sent here up to this offset. */
-  copiedUpTo = 0;
-  private closed = false;
+  private announcedBackup = false;
+  private sendsEarly = false;
+  private addressRemoved = false;
+  private closedByPeer = false;
+  private lastWasBare = false;
+  private proven = false;
+  private interfered = false;
+  private peerReset: { readonly reason: number; readonly transient: boolean } | undefined;
+  private events = 0;
 
   constructor(
-    readonly connection: Connection,
+    readonly owner: SubflowOwner,
+    private readonly context: SubflowContext,
     tuple: Tuple,
+    readonly localId: number,
     { path, joining, iss, ao }: SubflowOrigin,
   ) {
-    const { env, addresses, tcpSettings } = connection;
-    const settings = joining ? forJoin(tcpSettings) : tcpSettings;
-    this.path = path;
-    this.openedAt = env.now;
-    this.inbound = new Inbound(this);
-    this.tcb = new Tcb(env, this, tuple, settings, { active: path !== undefined, iss, ao });
+    const { env, handshake, sender, receiver, settings } = context;
     ({ link: this.link, local: this.local, remote: this.remote } = tuple);
-    env.attach(this);
-    if (!joining) addresses.setFirst(path ?? tuple.local);
-    this.localId = addresses.idOf(path ?? tuple.local);
+    this.path = path;
+    this.isJoin = joining !== undefined;
+    this.openedAt = env.now;
+    const own = joining ? { ...settings, manualSynRetransmit: false, connectTimeoutMs: JOIN_TIMEOUT_MS } : settings;
+    this.tcb = new Tcb(env, this, tuple, own, { active: path !== undefined, iss, ao });
+    ({ rtt: this.rtt, sending: this.sending, receiving: this.receiving, liveness: this.liveness } = this.tcb);
+    this.inbound = new ReceivedMappings(env, handshake, receiver, this.receiving);
+    this.outbound = new SentMappings(handshake, sender, receiver, context.shortSequenceNumbers);
     if (joining === true) {
       this.announcedBackup = path?.backup === true;
-      this.join = new Join(this);
+      this.join = new Join(env, handshake);
     } else if (joining) {
-      this.remoteId = joining.id;
-      this.peerBackup = joining.backup;
-      this.join = new Join(this, joining);
+      ({ id: this.peerId, backup: this.peerBackup } = joining);
+      this.join = new Join(env, handshake, joining);
     }
-    connection.subflows = connection.subflows.concat(this);
   }
 
-  /** Both handshakes, TCP's and MPTCP's, are complete. */
+  /** TCP's handshake has been completed. */
+  get synchronized(): boolean {
+    return this.tcb.synchronized;
+  }
+
+  /** We have the peer's SYN, and have not answered it yet. */
+  get held(): boolean {
+    return this.tcb.held;
+  }
+
+  get joining(): boolean {
+    return this.join !== undefined;
+  }
+
   get established(): boolean {
-    return this.tcb.synchronized && !this.tcb.ended && this.join?.done !== false;
+    return this.tcb.synchronized && !this.tcb.ended && !this.join;
   }
 
   get working(): boolean {
-    return this.established && !this.tcb.liveness.stalled && this.tcb.sending.finAt === Infinity;
+    return this.established && !this.liveness.stalled && this.sending.finAt === Infinity;
+  }
+
+  get ended(): boolean {
+    return this.tcb.ended;
+  }
+
+  get failure(): TcpFailure | undefined {
+    return this.tcb.failure;
+  }
+
+  get remoteId(): number {
+    return this.peerId;
   }
 
   get backup(): boolean {
     return this.peerBackup || this.path?.backup === true;
   }
 
-  /** Data goes only to the subflows of the lowest rank that any has; Infinity carries none. */
+  get withdrawn(): boolean {
+    return this.addressRemoved || this.closedByPeer;
+  }
+
+  get meddled(): boolean {
+    return this.interfered;
+  }
+
+  /** From the peer's MP_TCPRST. */
+  get resetReason(): number | undefined {
+    return this.peerReset?.reason;
+  }
+
+  get refusedForGood(): boolean {
+    return this.peerReset?.reason === ResetReason.prohibited && !this.peerReset.transient;
+  }
+
+  /** The last segment had no MPTCP option. */
+  get heardBare(): boolean {
+    return this.lastWasBare;
+  }
+
   get rank(): number {
-    const { tcb, connection } = this;
-    if (!tcb.synchronized) return connection.state === 'connecting' && !this.join && !connection.active ? 0 : Infinity;
-    if (!connection.multipath) return 0;
-    if (!this.working) return Infinity;
-    if (this.withdrawn) return 3;
-    return this.path?.suspect || tcb.peer.silent ? 2 : Number(this.backup);
+    if (!this.tcb.synchronized) return this.sendsEarly ? Rank.regular : Rank.unusable;
+    if (!this.context.handshake.multipath) return Rank.regular;
+    if (!this.working) return Rank.unusable;
+    if (this.withdrawn) return Rank.withdrawn;
+    if (this.path?.suspect || this.tcb.peer.silent) return Rank.suspect;
+    return this.backup ? Rank.backup : Rank.regular;
   }
 
-  get dataOptionBytes(): number {
-    const { multipath, opening, fallback } = this.connection;
-    if (!multipath && fallback.infiniteMappingAt < this.tcb.sending.una) return 0;
-    return opening.checksums ? 28 : 26;
+  get inFlight(): MappingsInFlight {
+    return this.outbound;
   }
 
-  /** How many bytes it can send now, in one burst. */
+  get carriesControl(): boolean {
+    return this.outbound.carriesControl;
+  }
+
+  get mtuProbeDue(): number {
+    return this.tcb.mtuProbeDue;
+  }
+
+  get synAttempts(): number {
+    return this.tcb.synAttempts;
+  }
+
+  get bytesIn(): number {
+    return this.tcb.stats.bytesIn;
+  }
+
+  get aoKeys(): KeyChain | undefined {
+    return this.tcb.aoKeys;
+  }
+
+  /** So many connections are being opened to its peer that nearly all must be short. */
+  get inSurge(): boolean {
+    return this.tcb.peer.inSurge(this.context.env.now);
+  }
+
+  get intact(): boolean {
+    return !this.tcb.ended && !this.closedByPeer;
+  }
+
+  get sentInOrder(): boolean {
+    return this.outbound.inOrder;
+  }
+
+  get receivedInOrder(): boolean {
+    return this.inbound.inOrder;
+  }
+
+  get holdsUnmapped(): boolean {
+    return this.inbound.holdsUnmapped;
+  }
+
+  get dataAckSeen(): boolean {
+    return this.proven;
+  }
+
+  stats(trusted: boolean): SubflowStats {
+    const { link, local, remote, rtt, receiving, sending } = this;
+    const { stats } = this.tcb;
+    const { segmentSize } = sending;
+    let state: SubflowStats['state'] = this.backup ? 'backup' : 'active';
+    if (!this.established) state = 'connecting';
+    else if (this.liveness.stalled) state = 'stalled';
+    else if (this.withdrawn || (this.context.handshake.multipath && sending.finAt < Infinity)) state = 'closing';
+    // A subflow that mostly receives has few samples of its own.
+    const rttMs = stats.bytesIn > 16 * (stats.bytesOut + segmentSize) && receiving.rtt ? receiving.rtt : rtt.smoothed;
+    const window = this.synchronized ? Math.round(sending.congestion.window) : 0;
+    return { link, local, remote, state, trusted, rttMs, window, segmentSize, ...stats };
+  }
+
+  /** The `SubflowEvent` bits that have been raised since the last call. */
+  takeEvents(): number {
+    const events = this.events | this.tcb.takeEvents();
+    this.events = 0;
+    return events;
+  }
+
+  // Opening
+
+  acceptSyn(syn: Segment, dataLength = 0): void {
+    this.inbound.skipSynData(dataLength);
+    this.tcb.acceptSyn(syn, dataLength);
+  }
+
+  acceptCookie(irs: number, agreed: Agreement, ack: Segment): void {
+    this.tcb.acceptCookie(irs, agreed, ack);
+  }
+
+  /** Lets this much data follow our SYN+ACK before the handshake has proved the peer's address. */
+  allowEarlyData(bytes: number): void {
+    this.sendsEarly = true;
+    this.tcb.allowEarlyData(bytes);
+  }
+
+  stopEarlyData(): void {
+    this.sendsEarly = false;
+  }
+
+  /** Sends the first subflow's SYN or SYN+ACK. */
+  sendSyn(options: Uint8Array, data?: Uint8Array): void {
+    this.tcb.sendSyn(options, data);
+  }
+
+  sendJoinSyn(): void {
+    this.tcb.sendSyn(this.join!.synOption(this.localId, this.announcedBackup));
+  }
+
+  /** Our SYN has been answered. Returns how much data the two SYNs have delivered. */
+  countSynData(): { sent: number; received: number } {
+    const [sent, received] = [this.sending.una - 1, this.receiving.next - 1];
+    this.outbound.skipSynData(sent);
+    this.inbound.skipSynData(received);
+    return { sent, received };
+  }
+
+  /** Checks the segment that completes a join's TCP handshake. The dialling end then repeats its third ACK. */
+  authenticateJoin(segment: Segment): Fault | undefined {
+    const { env } = this.context;
+    const fault = this.join!.authenticate(segment);
+    if (fault || this.join!.passive) return fault;
+    ({ id: this.peerId, backup: this.peerBackup } = segment.find('joinSynAck')!);
+    this.joinTimer = env.timer(this);
+    this.joinTimer.arm(env.now + this.liveness.stallTimeout);
+    return undefined;
+  }
+
+  completeJoin(): void {
+    this.joinTimer?.dispose();
+    this.join = this.joinTimer = undefined;
+  }
+
+  start(segment: Segment, congestion: CongestionGroup): void {
+    this.tcb.start(segment, congestion);
+  }
+
+  // Receiving
+
+  screen(segment: Segment): Screening {
+    return this.tcb.screen(segment, this.acceptableWindow());
+  }
+
+  takeIcmp(error: IcmpError): void {
+    this.tcb.handleIcmp(error);
+  }
+
+  windowOf(segment: Segment): number {
+    return this.tcb.windowOf(segment);
+  }
+
+  noteOptions(segment: Segment): void {
+    this.lastWasBare = !segment.hasMptcp;
+  }
+
+  /** Notes the segment's DSS mapping, which is the `control` stream's if that is given. */
+  learnMapping(segment: Segment, control?: MappedStream): Fault | undefined {
+    const offset = this.tcb.offsetOf(segment);
+    return control ? this.inbound.learnControl(segment, offset, control) : this.inbound.learn(segment, offset);
+  }
+
+  learnFirstMapping(option: Capable): Fault | undefined {
+    return this.inbound.learnFirst(option);
+  }
+
+  isOutOfLine(dss: Dss): boolean {
+    return this.inbound.isOutOfLine(dss);
+  }
+
+  /** Until the path has proved itself, data must be acknowledged with a Data ACK (RFC 8684 section 3.7). */
+  takeAck(segment: Segment): Fault | undefined {
+    const progress = this.tcb.takeAck(segment);
+    if (!progress || this.proven || !this.context.handshake.multipath || !this.outbound.list[0]) return undefined;
+    this.proven = segment.dss.hasAck;
+    return segment.hasMptcp ? undefined : 'options-missing';
+  }
+
+  /** Passes the segment's bytes to the stream. From the first fault on, which may be `known` already, they are held. */
+  takeText(segment: Segment, known: Fault | undefined, mayFallBack: boolean): Fault | undefined {
+    const { tcb, inbound } = this;
+    const { handshake, receiver } = this.context;
+    let fault = known;
+    let text = tcb.ended ? undefined : tcb.takeText(segment, this.acceptableWindow());
+    if (text?.block) {
+      const { block, offset, start, end } = text;
+      if (handshake.multipath && !mayFallBack) inbound.placeEarly(tcb.earlyBytes, block, offset, offset + end - start);
+      text = undefined;
+    }
+    for (; text; text = tcb.nextText()) {
+      const { offset, bytes, start, end } = text;
+      if (!handshake.multipath) receiver.insertPlain(offset - 1, bytes, start, end);
+      else if (fault) inbound.hold(offset, bytes, start, end);
+      else fault = inbound.place(offset, bytes, start, end, mayFallBack && inbound.inOrder && !receiver.droppedData);
+    }
+    if (inbound.takeFinHeard()) tcb.requestAck();
+    return fault;
+  }
+
+  /** True once, when the peer's FIN has been reached. */
+  takeFin(): boolean {
+    return !this.tcb.ended && this.tcb.takeFin();
+  }
+
+  /** Forgets the mappings that the peer has acknowledged here. */
+  releaseAcknowledged(): void {
+    this.outbound.release(this.sending.una);
+  }
+
+  /** For a reset that has ended the subflow. */
+  readResetReason(segment: Segment): void {
+    this.peerReset = segment.find('reset');
+  }
+
+  /** Returns whether that is news. */
+  setPeerBackup(backup: boolean): boolean {
+    const changed = backup !== this.peerBackup;
+    this.peerBackup = backup;
+    return changed;
+  }
+
+  /** True once each time that the path becomes a backup, or stops being one. */
+  takePriorityChange(): boolean {
+    if ((this.path?.backup === true) === this.announcedBackup || !this.established) return false;
+    this.announcedBackup = !this.announcedBackup;
+    return true;
+  }
+
+  withdraw(): void {
+    this.addressRemoved = true;
+    this.events |= SubflowEvent.withdrawn;
+  }
+
+  /** Returns whether that is news. */
+  markMeddled(): boolean {
+    const news = !this.interfered;
+    this.interfered = true;
+    return news;
+  }
+
+  onFallback(): void {
+    this.outbound.onFallback();
+    this.inbound.onFallback();
+  }
+
+  // Sending
+
   allowance(): number {
     return this.tcb.allowance();
   }
 
-  sendDataFin(): void {
-    if (!this.tcb.synchronized) return;
-    if (this.connection.opening.repeating) this.tcb.sendAck();
-    this.sendAckWith((writer) => this.outbound.writeDataFin(writer, this.connection.sender.written));
+  sendData(data: number, length: number): void {
+    const { repeatsKeys, version } = this.context.handshake;
+    this.outbound.add(this.sending.next, data, length, repeatsKeys && version === 1 && !this.isJoin);
+    this.tcb.send(length);
   }
 
-  sendBareProbe(): void {
-    this.tcb.sendProbe(NO_OPTIONS);
+  sendControl(control: ControlBytes): void {
+    this.outbound.addControl(this.sending.next, control);
+    this.tcb.send(control.bytes.length);
+  }
+
+  sendDataFin(data: number): void {
+    if (!this.synchronized) return;
+    if (this.context.handshake.repeatsKeys) this.sendAck();
+    this.sendAckWith((writer) => this.outbound.writeDataFin(writer, data, this.aoKeys !== undefined));
+  }
+
+  /** Retransmits what is lost. */
+  repair(): void {
+    this.tcb.repair();
+  }
+
+  /** `starved`: there is data, but the scheduler holds it back. */
+  onIdle(starved: boolean): void {
+    this.tcb.onIdle(starved);
+  }
+
+  /** Has the next `flush` send an acknowledgment. */
+  requestAck(): void {
+    this.tcb.requestAck();
+  }
+
+  flush(): void {
+    this.tcb.flush();
+  }
+
+  sendAck(): void {
+    this.tcb.sendAck();
   }
 
   /** An acknowledgment with this in place of its usual MPTCP option. */
@@ -144,229 +476,95 @@ export class Subflow implements TcbOwner {
     this.tcb.sendAckWith({ writeAckOptions });
   }
 
-  /** Tells the peer if the path has become a backup, or has stopped being one (RFC 8684 section 3.3.8). */
-  announcePriority(): void {
-    const backup = this.path?.backup === true;
-    if (backup === this.announcedBackup || !this.established) return;
-    this.announcedBackup = backup;
-    const reliably = encodeMptcpOption({ type: 'priority', backup, id: this.localId });
-    const option = encodeMptcpOption({ type: 'priority', backup });
-    this.connection.signals.send(`priority ${this.localId} ${this.tcb.local.port}`, option, {
-      subflow: this,
-      reliably,
-    });
+  /** An acknowledgment with its MPTCP option, and then a segment without: to see whether only the second arrives. */
+  sendOptionTest(second: 'probe' | 'ack'): void {
+    this.tcb.sendAck();
+    if (second === 'probe') this.tcb.sendProbe(NO_OPTIONS);
+    else this.tcb.sendAckWith(NO_OPTIONS);
   }
 
-  onWithdrawn(): void {
-    this.withdrawn = true;
-    this.connection.sender.reinjectFrom(this);
-    if (this.tcb.liveness.stalled) return this.reset(ResetReason.unspecified);
-    this.tcb.probe();
-    this.connection.paths?.review();
+  sendOptions(options: Uint8Array): void {
+    this.tcb.sendOptions(options);
+  }
+
+  /** Draws an acknowledgment, and keeps asking until one comes. */
+  probe(): void {
+    if (!this.tcb.ended) this.tcb.probe();
+  }
+
+  challenge(): void {
+    this.tcb.challenge();
+  }
+
+  // Closing. An ended subflow stays in its owner's list until the owner comes to remove it.
+
+  shutdown(): void {
+    this.tcb.shutdown();
+  }
+
+  /** The peer has closed its side in the middle of the stream, so we close ours. */
+  followPeerClose(): void {
+    this.closedByPeer = true;
+    this.tcb.shutdown();
   }
 
   /** Version 0 has no MP_TCPRST. */
   reset(reason: number, extra = NO_BYTES): void {
     const transient = reason !== ResetReason.middlebox && reason !== ResetReason.protocolError;
-    const option =
-      this.connection.opening.version === 1 ? encodeMptcpOption({ type: 'reset', transient, reason }) : NO_BYTES;
-    this.abort(Buffer.concat([extra, option]));
+    const { version } = this.context.handshake;
+    const option = version === 1 ? encodeMptcpOption({ type: 'reset', transient, reason }) : NO_BYTES;
+    this.tcb.abort(Buffer.concat([extra, option]));
   }
 
-  abort(options?: Uint8Array): void {
-    this.tcb.abort(options);
-    this.settle();
+  resetForChecksum(): void {
+    this.reset(ResetReason.middlebox, encodeMptcpOption({ type: 'fail', dsn: this.inbound.failedDsn }));
   }
 
+  /** Resets it with MP_FASTCLOSE, if there is a key to prove that with (RFC 8684 section 3.5, option R). */
+  abort(closeProof?: Uint8Array): void {
+    const option = closeProof && encodeMptcpOption({ type: 'fastClose', key: closeProof });
+    if (this.context.handshake.version === 1) return this.tcb.abort(option);
+    // Version 0 knows the option only on an acknowledgment.
+    if (option && this.established) this.tcb.sendOptions(option);
+    this.tcb.abort();
+  }
+
+  /** Ends it without a word to the peer. */
   discard(): void {
     this.tcb.discard();
-    this.settle();
   }
 
-  ackSoon(): void {
-    this.tcb.requestAck();
-    this.connection.wake();
+  /** Frees what an ended subflow holds. Returns what the stack has to keep, if it is in TIME-WAIT. */
+  dispose(): TimeWaitRecord | undefined {
+    this.joinTimer?.dispose();
+    this.inbound.close();
+    this.outbound.release(Infinity);
+    return this.tcb.timeWaitRecord();
   }
 
-  resetAsMeddled(cause: Interference, extra?: Uint8Array): void {
-    this.onMeddled(cause);
-    this.reset(ResetReason.middlebox, extra);
-  }
+  // What the timers and the control block call
 
-  onMeddled(cause: Interference): void {
-    if (!this.meddled) this.connection.report(cause, this);
-    this.meddled = true;
-  }
-
-  stats(): SubflowStats {
-    const { link, local, remote, rtt, receiving: receiver, sending: sender, liveness, stats } = this.tcb;
-    let state: SubflowStats['state'] = this.backup ? 'backup' : 'active';
-    if (!this.established) state = 'connecting';
-    else if (liveness.stalled) state = 'stalled';
-    else if (this.withdrawn || (this.connection.multipath && sender.finAt < Infinity)) state = 'closing';
-    // A subflow that mostly receives has few samples of its own.
-    const rttMs =
-      stats.bytesIn > 16 * (stats.bytesOut + sender.segmentSize) && receiver.rtt ? receiver.rtt : rtt.smoothed;
-    const window = this.tcb.synchronized ? Math.round(sender.congestion.window) : 0;
-    const trusted = this.connection.extensions?.trust?.trusts(this) === true;
-    return { link, local, remote, state, trusted, rttMs, window, segmentSize: sender.segmentSize, ...stats };
-  }
-
-  sendSyn(): void {
-    const { connection, join, tcb } = this;
-    if (join) return tcb.sendSyn(join.synOption());
-    const data = connection.firstSyn?.prepare(tcb.synAttempts);
-    const capable = connection.multipath ? connection.opening.synOption() : NO_BYTES;
-    tcb.sendSyn(Buffer.concat([capable, connection.firstSyn?.fastOpenOption() ?? connection.synAckExtra]), data);
-  }
-
-  handleSegment(segment: Segment): void {
-    const screening = this.tcb.screen(segment, this.acceptableWindow());
-    if (screening === 'forged') return;
-    this.connection.wake();
-    if (this.admit(segment, screening)) this.take(segment);
-    this.settle();
-  }
-
-  handleIcmp(error: IcmpError): void {
-    this.tcb.handleIcmp(error);
-    this.settle();
+  /** A join's third ACK has had no answer. */
+  onTimer(): void {
+    const waitMs = this.join!.onTimeout(this.liveness.stallTimeout);
+    if (waitMs === undefined) {
+      this.reset(ResetReason.unspecified);
+      return this.owner.onSubflowTimer();
+    }
+    this.tcb.sendAck();
+    this.joinTimer!.arm(this.context.env.now + waitMs);
   }
 
   onTcbTimer(): void {
-    this.settle();
+    this.owner.onSubflowTimer();
   }
 
-  /** Returns whether the segment's acknowledgment and data are to be taken. */
-  private admit(segment: Segment, screening: Screening): boolean {
-    const { connection, tcb } = this;
-    switch (screening) {
-      case 'established':
-        if (this.join) this.join.onEstablished(segment);
-        else connection.onEstablished(segment);
-        if (!tcb.ended) tcb.start(segment, connection.congestion);
-        return !tcb.ended && !(segment.flags & SYN);
-      case 'crossed-syn':
-        // A simultaneous open has no listener to choose the terms, so it is plain TCP.
-        if (!this.join && connection.multipath) connection.fallback.enter('fallbackNotOffered');
-        this.sendSyn();
-        break;
-      case 'repeated-syn':
-        this.onRepeat(segment);
-        if (!tcb.held && !tcb.ended) this.sendSyn();
-        break;
-      case 'repeated-syn-ack':
-        this.onRepeat(segment);
-        if (!tcb.ended) tcb.challenge();
-        break;
-      case 'repeated-data':
-        this.onRepeat(segment);
-        break;
-      case 'reset':
-        readResetOptions(this, segment, true);
-        break;
-      case 'doubtful-reset':
-        readResetOptions(this, segment, false);
-        if (!tcb.ended) tcb.challenge();
-        break;
-      default:
-    }
-    return screening === 'acceptable';
-  }
-
-  private take(segment: Segment): void {
-    const { tcb } = this;
-    if (this.join?.done === false) this.join.complete();
-    if (!readOptions(this, segment, tcb.offsetOf(segment)) || tcb.ended) return;
-    const progress = tcb.takeAck(segment);
-    this.readEvents();
-    if (progress) this.onAcknowledged(segment);
-    if (tcb.ended) return;
-    const text = tcb.takeText(segment, this.acceptableWindow());
-    if (text?.block) {
-      this.inbound.onEarlyData(tcb.earlyBytes, text.block, text.offset, text.offset + text.end - text.start);
-    } else {
-      for (let next = text; next; next = tcb.ended ? undefined : tcb.nextText())
-        this.onData(next.offset, next.bytes, next.start, next.end);
-    }
-    if (!tcb.ended && tcb.takeFin()) this.onFin();
-  }
-
-  private readEvents(): void {
-    const events = this.tcb.takeEvents();
-    if (events & TcbEvent.blackHole) this.connection.report('mtuBlackHole', this);
-    if (events & TcbEvent.sendable) this.connection.wake();
-    if (events & TcbEvent.synDue) this.sendSyn();
-    if (events & (TcbEvent.stalled | TcbEvent.recovered)) this.onLivenessChange();
-  }
-
-  private settle(): void {
-    this.readEvents();
-    if (!this.tcb.ended || this.closed) return;
-    this.closed = true;
-    this.connection.env.detach(this);
-    this.onClosed();
-  }
-
-  onRepeat(segment: Segment): void {
-    const { connection } = this;
-    if (this.join) return;
-    if (this.tcb.held) connection.events.synRepeated = true;
-    if (connection.multipath) connection.fallback.onRepeat(segment);
-  }
-
-  onAcknowledged(segment: Segment): void {
-    const { connection } = this;
-    // Before the mappings go: if this resets the subflow, they say what must be sent by another.
-    if (connection.multipath && this.outbound.mappings[0]) connection.fallback.onDataAcknowledged(this, segment);
-    this.outbound.release(this.tcb.sending.una);
-    if (!connection.multipath) connection.sender.onPlainAck(this);
-  }
-
-  onData(offset: number, bytes: Uint8Array, start: number, end: number): void {
-    this.inbound.onData(offset, bytes, start, end);
-    if (this.connection.multipath) this.connection.paths?.onData(this);
-  }
-
-  onFin(): void {
-    const { connection, tcb } = this;
-    const { receiver } = connection;
-    if (!connection.multipath) return receiver.onFin(receiver.next, this);
-    // Some stacks send their FINs along with the DATA_FIN, and still expect our data here.
-    if (receiver.finished) return;
-    this.withdrawn = true;
-    connection.fallback.forbid();
-    connection.sender.reinjectFrom(this);
-    tcb.shutdown();
-    connection.onSubflowChange();
-  }
-
-  onLivenessChange(): void {
-    const { connection } = this;
-    if (!this.tcb.liveness.stalled) connection.sender.cancelReinjection(this);
-    else if (this.withdrawn) return this.reset(ResetReason.unspecified);
-    else connection.onStall(this);
-    connection.onSubflowChange();
-  }
-
-  onClosed(): void {
-    const { connection } = this;
-    connection.subflows = connection.subflows.filter((subflow) => subflow !== this);
-    this.join?.close();
-    this.inbound.close();
-    if (connection.multipath) connection.sender.reinjectFrom(this);
-    this.outbound.release(Infinity);
-    connection.onSubflowClosed(this, this.tcb.failure);
+  get dataOptionBytes(): number {
+    return this.outbound.optionBytes(this.sending.una);
   }
 
   advertiseWindow(): number {
-    return this.connection.receiver.advertise();
-  }
-
-  /** A multipath subflow also takes what lies outside the shared window: copies of data that came by another way. */
-  acceptableWindow(): number {
-    const { multipath, receiver } = this.connection;
-    return multipath ? receiver.span : receiver.window;
+    return this.context.receiver.advertise();
   }
 
   boundaryAfter(offset: number): number {
@@ -374,14 +572,22 @@ export class Subflow implements TcbOwner {
   }
 
   writeAckOptions(writer: SegmentWriter): void {
-    const { multipath, opening } = this.connection;
-    if (!multipath || !this.tcb.synchronized) return;
-    if (this.join?.done === false) writer.put(this.join.ackOption());
-    else if (opening.repeating && !this.join) writer.put(opening.ackOption());
+    const { handshake } = this.context;
+    if (!handshake.multipath || !this.tcb.synchronized) return;
+    if (this.join) writer.put(this.join.ackOption());
+    else if (handshake.repeatsKeys && !this.isJoin) writer.put(handshake.ackOption());
     else this.outbound.writeDataAck(writer);
   }
 
   writeData(writer: SegmentWriter, start: number, end: number): void {
-    this.outbound.writeData(writer, start, end);
+    this.outbound.writeOption(writer, start, this.liveness.stalled, this.aoKeys !== undefined);
+    writer.endOptions();
+    this.outbound.writePayload(writer, start, end);
+  }
+
+  /** A multipath subflow also takes what lies outside the shared window: copies of data that came by another way. */
+  private acceptableWindow(): number {
+    const { handshake, receiver } = this.context;
+    return handshake.multipath ? receiver.span : receiver.window;
   }
 }

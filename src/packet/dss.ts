@@ -12,6 +12,9 @@ const WIDE_DSN = 0x08;
 const DATA_FIN = 0x10;
 const CONTROL_STREAM = 0x20;
 
+/** In place of the checksum of a mapping that has none. */
+export const NO_CHECKSUM: number = -1;
+
 /** A 64-bit data sequence number in halves, so that no `bigint` is needed. Only `low` counts unless it is `wide`. */
 export interface WireDsn {
   high: number;
@@ -30,14 +33,14 @@ export class Dss {
   /** Includes the DATA_FIN. Zero is the infinite mapping. */
   length = 0;
   /** -1 when absent. */
-  checksum = -1;
+  checksum = NO_CHECKSUM;
   fin = false;
   /** The S bit of draft-paasch-mptcp-control-stream. It means nothing unless that extension is agreed. */
   control = false;
 
   clear(): void {
     this.present = this.hasAck = this.hasMapping = this.fin = this.control = false;
-    this.checksum = -1;
+    this.checksum = NO_CHECKSUM;
   }
 
   /** An option whose length does not match its flags leaves the signal absent. */

@@ -87,10 +87,7 @@ class PolledStack implements Stack {
 
   close(): void {
     this.demultiplexer.listeners.clear();
-    for (const connection of this.env.connections) {
-      connection.fail({ kind: 'aborted' });
-      connection.lifetime.tearDown(true);
-    }
+    for (const connection of this.env.connections) connection.destroy();
     this.env.timeWait.clear();
     this.closed = true;
   }

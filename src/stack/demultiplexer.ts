@@ -1,6 +1,4 @@
-import { sameSecret, tokenOf } from '../mptcp/handshake/keys.ts';
-import { receiveJoin } from '../mptcp/handshake/create.ts';
-import { MAX_SUBFLOWS } from '../mptcp/subflow.ts';
+import { tokenOf } from '../mptcp/handshake/keys.ts';
 import { isUnicast, sameEndpoint } from '../packet/address.ts';
 import { PROTOCOL_TCP } from '../packet/burst.ts';
 import { parseIcmpError } from '../packet/icmp.ts';
@@ -31,7 +29,7 @@ export class Demultiplexer {
     } else if (ip.protocol === PROTOCOL_TCP) {
       env.counters.segmentsIn++;
       const subflow = env.table.find(link, ip.destination, segment.destinationPort, ip.source, segment.sourcePort);
-      if (subflow) subflow.handleSegment(segment);
+      if (subflow) subflow.owner.handleSegment(subflow, segment);
       else this.handleStray(link);
     } else {
       this.handleIcmp(link, packet);
@@ -42,8 +40,9 @@ export class Demultiplexer {
     const { ip, env } = this;
     const error =
       ip.protocol === (ip.family === 4 ? PROTOCOL_ICMP : PROTOCOL_ICMP6) ? parseIcmpError(packet, ip) : undefined;
-    if (error) env.table.get({ link, local: error.local, remote: error.remote })?.handleIcmp(error);
-    else env.counters.foreignPackets++;
+    const subflow = error && env.table.get({ link, local: error.local, remote: error.remote });
+    if (subflow) subflow.owner.handleIcmp(subflow, error);
+    else if (!error) env.counters.foreignPackets++;
   }
 
   private handleStray(link: Link): void {
@@ -72,31 +71,26 @@ export class Demultiplexer {
     const refuse = (reason: number, transient = false): void => {
       env.refuse(tuple, segment, encodeMptcpOption({ type: 'reset', transient, reason }));
     };
-    const found = env.tokens.get(tokenOf(request.token));
-    const connection = sameSecret(found?.opening.localKey?.joinToken, request.token) ? found : undefined;
-    if (!connection?.joinable || connection.state === 'held' || (connection.active && !connection.opening.remoteKey)) {
+    const connection = env.tokens.get(tokenOf(request.token));
+    if (!connection?.recognises(request.token)) {
       env.counters.joinsUnknownToken++;
       return refuse(ResetReason.protocolError);
     }
-    const { aoKeys } = connection.first.tcb;
+    const { aoKeys } = connection;
     const ao = aoKeys && Protection.answer(segment, aoKeys);
     if (aoKeys && !ao) {
       env.counters.aoFailures++;
       return;
     }
-    const options: Partial<ListenOptions> = connection.options;
+    const options: Pick<ListenOptions, 'denyJoinToFirst' | 'screenJoin'> = connection.options;
     const denied = options.denyJoinToFirst && sameEndpoint(tuple.local, connection.local);
     if (denied || options.screenJoin?.(tuple.remote, connection.stream) === false) {
       env.counters.joinsProhibited++;
       return refuse(ResetReason.prohibited);
     }
-    const crowded = (): boolean => connection.subflows.length >= MAX_SUBFLOWS;
-    if (crowded()) connection.subflows.find(({ tcb }) => tcb.liveness.stalled)?.reset(ResetReason.noResources);
-    if (crowded() || !connection.joinable) {
-      env.counters.joinsProhibited++;
-      return refuse(ResetReason.noResources, true);
-    }
-    receiveJoin(connection, tuple, segment, request, ao);
+    if (connection.acceptJoin(tuple, segment, request, ao)) return;
+    env.counters.joinsProhibited++;
+    refuse(ResetReason.noResources, true);
   }
 
   private listenerFor(tuple: Tuple): PortListener | undefined {

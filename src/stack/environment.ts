@@ -1,5 +1,5 @@
-import type { Connection } from '../mptcp/connection.ts';
-import type { Environment } from '../mptcp/environment.ts';
+import type { Connection, ConnectionHost } from '../mptcp/connection.ts';
+import { PeerRestartProbe } from '../mptcp/paths/peer-restart-probe.ts';
 import type { Subflow } from '../mptcp/subflow.ts';
 import type { Endpoint } from '../packet/address.ts';
 import { SegmentWriter } from '../packet/segment-writer.ts';
@@ -9,6 +9,7 @@ import type { Link, Path } from '../tcp/link.ts';
 import { PagePool } from '../tcp/paged-buffer.ts';
 import type { Peer } from '../tcp/peer.ts';
 import { sendResetFor } from '../tcp/reset.ts';
+import type { TimeWaitRecord } from '../tcp/status.ts';
 import type { StackOptions } from './api.ts';
 import { createCounters } from './counters.ts';
 import { PeerCache } from './peer-cache.ts';
@@ -26,7 +27,7 @@ const FRESH_PORT_TRIES = 4;
 const MAX_PORTS_TAKEN = 16;
 
 /** The state that all of a stack's connections share. */
-export class StackEnvironment implements Environment {
+export class StackEnvironment implements ConnectionHost {
   now: number;
   readonly counters = createCounters();
   readonly writer = new SegmentWriter();
@@ -41,6 +42,7 @@ export class StackEnvironment implements Environment {
   /** Connections with something to report or to send. */
   readonly queue: Connection[] = [];
   readonly random = (): number => this.secrets.fraction();
+  private readonly restartProbe = new PeerRestartProbe();
   private resetsSince = -Infinity;
   private resets = 0;
 
@@ -84,16 +86,21 @@ export class StackEnvironment implements Environment {
     this.table.add(subflow);
   }
 
-  detach(subflow: Subflow): void {
+  detach(subflow: Subflow, timeWait: TimeWaitRecord | undefined): void {
     this.table.delete(subflow);
-    const { link, local, remote } = subflow.tcb;
-    link.release?.(local, remote);
-    const record = subflow.tcb.timeWaitRecord();
-    if (record) this.timeWait.add(record);
+    subflow.link.release?.(subflow.local, subflow.remote);
+    if (timeWait) this.timeWait.add(timeWait);
+  }
+
+  isTokenTaken(token: number): boolean {
+    return this.tokens.has(token);
+  }
+
+  suspectRestart(address: string): void {
+    for (const subflow of this.restartProbe.select(this.now, address, this.connections)) subflow.probe();
   }
 
   enqueue(connection: Connection): void {
-    connection.queued = true;
     this.queue.push(connection);
     this.wake();
   }

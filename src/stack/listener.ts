@@ -1,6 +1,6 @@
 import type { Connection } from '../mptcp/connection.ts';
 import { sameSecret } from '../mptcp/handshake/keys.ts';
-import { receiveSyn, resume } from '../mptcp/handshake/create.ts';
+import { createIncoming } from '../mptcp/handshake/create.ts';
 import { CapableFlag } from '../packet/mptcp-option.ts';
 import { OptionKind } from '../packet/option-kind.ts';
 import type { Segment } from '../packet/segment.ts';
@@ -49,7 +49,7 @@ export class PortListener {
     } else if (!env.admit()) {
       env.refuse(tuple, syn);
     } else if (verdict === 'hold') {
-      this.track(receiveSyn(env, options, tuple, syn, data), true);
+      this.create(tuple, true).acceptSyn(syn, data);
     } else {
       this.accept(tuple, syn, data);
     }
@@ -64,9 +64,7 @@ export class PortListener {
     if (!recovered) return true;
     if (!env.admit()) return false;
     env.counters.synCookiesAccepted++;
-    const connection = resume(env, this.options, tuple, ack, recovered);
-    this.track(connection, false);
-    connection.first.handleSegment(ack);
+    this.create(tuple, false).acceptCookie(ack, recovered);
     return true;
   }
 
@@ -83,21 +81,23 @@ export class PortListener {
     const cookie = asked && env.secrets.digest('fast open', tuple.remote.address).subarray(0, FAST_OPEN_COOKIE_LENGTH);
     const valid = cookie !== undefined && sameSecret(asked, cookie);
     const early = valid && data.length > 0;
-    const connection = receiveSyn(env, options, tuple, syn, early ? data : undefined);
-    if (cookie && !valid) connection.synAckExtra = Uint8Array.of(OptionKind.fastOpen, 2 + cookie.length, ...cookie);
+    const answer = cookie && !valid ? Uint8Array.of(OptionKind.fastOpen, 2 + cookie.length, ...cookie) : undefined;
+    const connection = this.create(tuple, early);
+    connection.acceptSyn(syn, early ? data : undefined, answer);
     if (early) env.counters.fastOpenAccepted++;
-    this.track(connection, early);
     connection.stream.accept();
   }
 
-  /** Counts the connection against the backlog until its handshake ends, and hands it over now or then. */
-  private track(connection: Connection, atOnce: boolean): void {
-    const handOver = (): void => connection.events.queue(() => this.options.onConnection(connection.stream));
+  /** The connection counts against the backlog until its handshake ends, and is handed over at once or then. */
+  private create(tuple: Tuple, atOnce: boolean): Connection {
+    const connection = createIncoming(this.env, this.options, tuple);
+    const handOver = (): void => connection.notify(() => this.options.onConnection(connection.stream));
     this.unfinished++;
-    connection.onSettled = (established): void => {
+    connection.afterHandshake((established) => {
       this.unfinished--;
       if (established && !atOnce) handOver();
-    };
+    });
     if (atOnce) handOver();
+    return connection;
   }
 }

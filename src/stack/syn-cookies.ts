@@ -1,7 +1,6 @@
 import type { Environment } from '../mptcp/environment.ts';
 import { deriveKey, KEY_LENGTH, type Version } from '../mptcp/handshake/keys.ts';
-import type { RecoveredHandshake } from '../mptcp/handshake/create.ts';
-import { acceptableVersion, capableFlags } from '../mptcp/handshake/mp-capable.ts';
+import { acceptableVersion, capableFlags, type RecoveredHandshake } from '../mptcp/handshake/mp-capable.ts';
 import type { ConnectionOptions } from '../mptcp/options.ts';
 import { familyOf } from '../packet/address.ts';
 import { CapableFlag, encodeMptcpOption } from '../packet/mptcp-option.ts';
@@ -48,7 +47,7 @@ export class SynCookies {
     const key = this.key(tuple, syn.seq, period);
     let version = acceptableVersion(offer, options);
     // RFC 8684 section 3.1: there is no other key to choose if this one's token is taken.
-    if (version !== undefined && env.tokens.has(deriveKey(version, key).token)) version = undefined;
+    if (version !== undefined && env.isTokenTaken(deriveKey(version, key).token)) version = undefined;
 
     const mss = MSS_CHOICES.findLastIndex((choice) => choice <= agreed.mss);
     const fields = mss | (((version ?? -1) + 1) << 3) | (Number(checksums) << 5);

@@ -1,7 +1,7 @@
 import { BottleneckDetector, shareBottleneck, Watched } from '../../congestion/bottleneck.ts';
-import type { AckSample } from '../../congestion/controller.ts';
+import type { AckSample, CongestionController, CongestionGroup } from '../../congestion/controller.ts';
 import type { Segment } from '../../packet/segment.ts';
-import type { Connection } from '../connection.ts';
+import type { Environment } from '../environment.ts';
 import type { Subflow } from '../subflow.ts';
 import { type ControlStream, ControlType } from './control-stream.ts';
 
@@ -28,13 +28,15 @@ export class BottleneckFeedback {
   private reported = '';
 
   constructor(
-    private readonly connection: Connection,
-    private readonly control: ControlStream,
+    private readonly env: Pick<Environment, 'now' | 'counters'>,
+    private readonly active: boolean,
+    private readonly congestion: CongestionGroup,
+    private readonly control: Pick<ControlStream, 'send'>,
   ) {}
 
   onData(subflow: Subflow, segment: Segment): void {
-    const { env, subflows } = this.connection;
-    if (subflow.tcb.stats.bytesIn < MIN_BYTES || subflows.length < 2 || !segment.hasTimestamp) return;
+    const { env } = this;
+    if (subflow.bytesIn < MIN_BYTES || !segment.hasTimestamp) return;
     const flow = this.flows?.get(subflow) ?? this.watch(subflow, segment);
     const whole = Math.floor(env.now);
     sample.now = env.now;
@@ -44,10 +46,10 @@ export class BottleneckFeedback {
     if (this.detector.sample(flow.watched, this.watched, sample)) this.report();
   }
 
-  onMessage(value: Uint8Array): void {
-    const { subflows, congestion, env } = this.connection;
-    const controller = (id: number): Subflow['tcb']['sending']['congestion'] | undefined =>
-      subflows.find((subflow) => this.nameOf(subflow) === id && subflow.working)?.tcb.sending.congestion;
+  onMessage(value: Uint8Array, subflows: readonly Subflow[]): void {
+    const { congestion, env } = this;
+    const controller = (id: number): CongestionController | undefined =>
+      subflows.find((subflow) => this.nameOf(subflow) === id && subflow.working)?.sending.congestion;
     env.counters.bottleneckReports++;
     for (let at = 0; at + 3 <= value.length; at += 3) {
       const [a, b] = [controller(value[at]!), controller(value[at + 1]!)];
@@ -57,8 +59,8 @@ export class BottleneckFeedback {
 
   private watch(subflow: Subflow, segment: Segment): Flow {
     const flows = (this.flows ??= new Map<Subflow, Flow>());
-    for (const known of flows.keys()) if (known.tcb.ended) flows.delete(known);
-    const flow = { watched: new Watched(), clockOffset: (Math.floor(this.connection.env.now) - segment.tsValue) | 0 };
+    for (const known of flows.keys()) if (known.ended) flows.delete(known);
+    const flow = { watched: new Watched(), clockOffset: (Math.floor(this.env.now) - segment.tsValue) | 0 };
     flows.set(subflow, flow);
     this.watched = [...flows.values()].map(({ watched }) => watched);
     return flow;
@@ -66,11 +68,11 @@ export class BottleneckFeedback {
 
   /** Both ends know a subflow by the dialling end's address ID. */
   private nameOf(subflow: Subflow): number {
-    return this.connection.active ? subflow.localId : subflow.remoteId;
+    return this.active ? subflow.localId : subflow.remoteId;
   }
 
   private report(): void {
-    const flows = [...this.flows!].filter(([{ tcb }]) => !tcb.ended);
+    const flows = [...this.flows!].filter(([{ ended }]) => !ended);
     const verdicts = flows.flatMap(([a, first], index) =>
       flows.slice(index + 1).flatMap(([b, second]) => {
         const shared = shareBottleneck(first.watched, second.watched);

@@ -1,10 +1,9 @@
 import { NO_BYTES, u16 } from '../../packet/bytes.ts';
 import { Dss, type WireDsn } from '../../packet/dss.ts';
-import { parseMptcpOption, ResetReason } from '../../packet/mptcp-option.ts';
 import type { SegmentWriter } from '../../packet/segment-writer.ts';
-import type { Timer } from '../../tcp/environment.ts';
-import type { Connection } from '../connection.ts';
 import { DataSpace } from '../data-space.ts';
+import type { Environment } from '../environment.ts';
+import type { MpCapable } from '../handshake/mp-capable.ts';
 import type { MappedStream } from '../receive/received-mappings.ts';
 import type { Subflow } from '../subflow.ts';
 
@@ -15,11 +14,16 @@ const HEADER = 4;
 const MAX_MESSAGE = 256;
 /** Messages of one name replace each other, so this is never reached in practice. Past it a message is dropped. */
 const MAX_QUEUED = 64;
+const MAX_BACKOFF_EXPONENT = 6;
 
-interface Message {
+export interface ControlMessage {
+  readonly type: number;
+  readonly value: Uint8Array;
+}
+
+interface Outgoing {
   readonly name: string;
   readonly bytes: Uint8Array;
-  readonly onDelivered?: () => void;
 }
 
 const dss = new Dss();
@@ -29,135 +33,127 @@ const dss = new Dss();
  * from the data (draft-paasch-mptcp-control-stream section 2). One TLV is in flight at a time.
  */
 export class ControlStream implements MappedStream {
-  /** The next byte expected from the peer, and the start of the message that it belongs to. */
-  next = 0;
+  private received = 0;
+  /** What has come and has not been read as a whole message. */
   private partial = NO_BYTES;
+  private heard = false;
   private ackOn: Subflow | undefined;
-  private queue: readonly Message[] = [];
+  private queue: readonly Outgoing[] = [];
   /** The message in flight starts at `acked`. */
   private acked = 0;
-  private current: Message | undefined;
+  private current: Outgoing | undefined;
   private carrier: Subflow | undefined;
   private resends = 0;
-  private timer: Timer | undefined;
+  private deadline = Infinity;
 
-  constructor(private readonly connection: Connection) {}
+  constructor(
+    private readonly env: Pick<Environment, 'now' | 'counters'>,
+    private readonly keys: Pick<MpCapable, 'localKey' | 'remoteKey'>,
+  ) {}
 
-  /** Control bytes would spoil a fallback to plain TCP, so none is sent while the path may still need one. */
-  get ready(): boolean {
-    const { fallback, opening, multipath } = this.connection;
-    return multipath && opening.remoteKey !== undefined && fallback.unlikely;
+  /** The next byte expected from the peer. */
+  get next(): number {
+    return this.received;
   }
 
   /** Both directions start where the data's numbers do. */
   get space(): DataSpace | undefined {
-    const { remoteKey } = this.connection.opening;
+    const { remoteKey } = this.keys;
     return remoteKey && new DataSpace(remoteKey.idsn, -1);
   }
 
   get sendSpace(): DataSpace {
-    return new DataSpace(this.connection.opening.localKey!.idsn, -1);
+    return new DataSpace(this.keys.localKey!.idsn, -1);
+  }
+
+  get due(): number {
+    return this.deadline;
+  }
+
+  /** `flush` may have something to do. */
+  get pending(): boolean {
+    return this.ackOn !== undefined || this.current !== undefined || this.queue.length > 0;
   }
 
   /** A message replaces one of the same name that has not left yet. */
-  send(name: string, type: number, value: Uint8Array, onDelivered?: () => void): void {
+  send(name: string, type: number, value: Uint8Array): void {
     const length = HEADER + value.length;
     const others = this.queue.filter((message) => message.name !== name);
     if (others.length >= MAX_QUEUED) return;
-    this.queue = others.concat({
-      name,
-      bytes: Uint8Array.of(type >> 8, type, length >> 8, length, ...value),
-      onDelivered,
-    });
-    this.connection.wake();
+    this.queue = others.concat({ name, bytes: Uint8Array.of(type >> 8, type, length >> 8, length, ...value) });
   }
 
-  flush(): void {
+  /** Sends the acknowledgment that is owed, and a message on `subflow`. A new one is begun only when `ready`. */
+  flush(subflow: Subflow | undefined, ready: boolean): void {
     if (this.ackOn?.established) this.sendAck(this.ackOn);
     this.ackOn = undefined;
-    if (!this.current && this.queue.length > 0 && this.ready) {
+    if (!this.current && this.queue.length > 0 && ready) {
       this.current = this.queue[0];
       this.queue = this.queue.slice(1);
     }
     if (!this.current || this.carrier?.working) return;
-    const subflow = this.connection.signals.carrier();
     if (!subflow || subflow.allowance() < this.current.bytes.length) return;
     this.carrier = subflow;
-    this.connection.fallback.forbid();
-    this.connection.env.counters.controlMessagesSent++;
-    subflow.outbound.sendControl(this, this.acked, this.current.bytes);
-    this.timer ??= this.connection.env.timer(this);
-    this.timer.arm(this.connection.env.now + subflow.tcb.rtt.rto * 2 ** Math.min(this.resends + 1, 6));
+    this.env.counters.controlMessagesSent++;
+    subflow.sendControl({ stream: this, offset: this.acked, bytes: this.current.bytes });
+    this.deadline = this.env.now + subflow.rtt.rto * 2 ** Math.min(this.resends + 1, MAX_BACKOFF_EXPONENT);
   }
 
   /** Fills in the Control ACK of a DSS option with the S bit. */
   fillAck(option: Dss): void {
     option.control = option.hasAck = option.ack.wide = true;
-    this.space!.toWire(this.next, option.ack);
+    this.space!.toWire(this.received, option.ack);
   }
 
-  onAck(ack: WireDsn): void {
+  /** Returns the type of the message that this has delivered. */
+  onAck(ack: WireDsn): number | undefined {
     const { current } = this;
-    if (!current || this.sendSpace.toOffset(ack, this.acked) !== this.acked + current.bytes.length) return;
+    if (!current || this.sendSpace.toOffset(ack, this.acked) !== this.acked + current.bytes.length) return undefined;
     this.acked += current.bytes.length;
     this.current = this.carrier = undefined;
     this.resends = 0;
-    this.close();
-    current.onDelivered?.();
+    this.deadline = Infinity;
+    return u16(current.bytes, 0);
   }
 
-  insert(offset: number, bytes: Uint8Array, start: number, end: number, subflow: Subflow): void {
-    this.ackOn = subflow;
-    const from = start + this.next - offset;
-    if (offset > this.next || from >= end) return;
+  insert(offset: number, bytes: Uint8Array, start: number, end: number): void {
+    this.heard = true;
+    const from = start + this.received - offset;
+    if (offset > this.received || from >= end) return;
     this.partial = Buffer.concat([this.partial, bytes.subarray(from, end)]);
-    this.next += end - from;
-    while (this.partial.length >= HEADER) {
-      const length = u16(this.partial, 2);
-      if (length < HEADER || length > MAX_MESSAGE) return this.onMalformed(subflow);
-      if (this.partial.length < length) return;
-      const message = this.partial.subarray(0, length);
-      this.partial = length < this.partial.length ? this.partial.subarray(length) : NO_BYTES;
-      this.obey(u16(message, 0), message.subarray(HEADER), subflow);
-    }
+    this.received += end - from;
   }
 
-  /** The control stream has no end of its own. */
-  onFin(): void {}
-
-  close(): void {
-    this.timer?.dispose();
-    this.timer = undefined;
+  /** Returns the whole messages among the bytes that `subflow` has just brought, if it has brought any. */
+  read(subflow: Subflow): { messages: ControlMessage[]; malformed: boolean } | undefined {
+    if (!this.heard) return undefined;
+    this.heard = false;
+    this.ackOn = subflow;
+    const messages: ControlMessage[] = [];
+    while (this.partial.length >= HEADER) {
+      const { partial } = this;
+      const length = u16(partial, 2);
+      if (length < HEADER || length > MAX_MESSAGE) {
+        // The message is taken back, to be read afresh if the peer sends it on another subflow.
+        this.received -= partial.length;
+        this.partial = NO_BYTES;
+        this.env.counters.mappingErrors++;
+        return { messages, malformed: true };
+      }
+      if (partial.length < length) break;
+      messages.push({ type: u16(partial, 0), value: partial.subarray(HEADER, length) });
+      this.partial = length < partial.length ? partial.subarray(length) : NO_BYTES;
+    }
+    return { messages, malformed: false };
   }
 
   /** The subflow repairs its own losses. This is for a lost Control ACK, which only a repeat can draw again. */
   onTimer(): void {
     const { carrier } = this;
+    const underWay = carrier?.working && carrier.carriesControl;
     this.resends++;
-    if (carrier?.working && carrier.outbound.mappings.some(({ control }) => control)) {
-      return this.timer!.arm(this.connection.env.now + carrier.tcb.rtt.rto);
-    }
-    this.carrier = undefined;
-    this.connection.wake();
-  }
-
-  /** An unknown type is passed over. */
-  private obey(type: number, value: Uint8Array, subflow: Subflow): void {
-    const { extensions, addresses } = this.connection;
-    if (type === ControlType.keySelect) extensions!.keySelection!.onMessage(value);
-    if (type === ControlType.bottlenecks) extensions!.feedback!.onMessage(value);
-    const option = type === ControlType.signal && value.length >= 3 ? parseMptcpOption(value) : undefined;
-    if (option?.type === 'addAddress') addresses.onAddAddress(option, subflow);
-    if (option?.type === 'removeAddress') addresses.onRemoveAddress(option.ids);
-    if (option?.type === 'priority' && option.id !== undefined) addresses.onPriority(option.backup, option.id);
-  }
-
-  /** The message is taken back, to be read afresh if the peer sends it on another subflow. */
-  private onMalformed(subflow: Subflow): void {
-    this.next -= this.partial.length;
-    this.partial = NO_BYTES;
-    this.connection.env.counters.mappingErrors++;
-    subflow.reset(ResetReason.protocolError);
+    this.deadline = underWay ? this.env.now + carrier.rtt.rto : Infinity;
+    if (!underWay) this.carrier = undefined;
   }
 
   private sendAck(subflow: Subflow): void {

@@ -1,9 +1,13 @@
-import { encodeMptcpOption } from '../../packet/mptcp-option.ts';
-import type { Timer } from '../../tcp/environment.ts';
-import type { Connection } from '../connection.ts';
+import type { CongestionGroup } from '../../congestion/controller.ts';
+import type { WireDsn } from '../../packet/dss.ts';
+import { encodeMptcpOption, type MptcpOption, parseMptcpOption } from '../../packet/mptcp-option.ts';
+import type { Segment } from '../../packet/segment.ts';
+import type { Environment } from '../environment.ts';
+import type { MpCapable } from '../handshake/mp-capable.ts';
+import type { Signals } from '../paths/signals.ts';
 import type { Subflow } from '../subflow.ts';
 import { BottleneckFeedback } from './bottleneck-feedback.ts';
-import { ControlStream } from './control-stream.ts';
+import { type ControlMessage, ControlStream, ControlType } from './control-stream.ts';
 import { KeySelection } from './key-selection.ts';
 import type { ExtensionName, ExtensionTerms } from './terms.ts';
 import { TrustTable } from './trust.ts';
@@ -11,69 +15,103 @@ import { TrustTable } from './trust.ts';
 /** Most connections are over by then, and are spared the packets and the arithmetic. */
 const MATURE_MS = 2000;
 /** Long enough to find out that the first path only meddles with options, and that a fallback is the remedy. */
-const THIRD_ACK_PATIENCE_MS = 1500;
+const THIRD_ACK_TIMEOUT_MS = 1500;
 /** The draft's default: the two hours of a keep-alive, and the four minutes that a NAT adds (RFC 5382). */
 const DEFAULT_INACTIVITY_SECONDS = 7440;
 const MIN_INACTIVITY_SECONDS = 10;
 const MAX_INACTIVITY_SECONDS = 0xffff;
+/** Kind, length and subtype. */
+const MIN_OPTION_LENGTH = 3;
 
 /** The extensions that one connection has agreed on. */
 export class Extensions {
   readonly names: readonly ExtensionName[];
   readonly control: ControlStream | undefined;
-  readonly keySelection: KeySelection | undefined;
-  readonly feedback: BottleneckFeedback | undefined;
   readonly trust: TrustTable | undefined;
-  /** How long both ends keep the connection with no subflow, once the peer's option has come. */
-  inactivityMs: number | undefined;
-  private timer: Timer | undefined;
+  private readonly keySelection: KeySelection | undefined;
+  private readonly feedback: BottleneckFeedback | undefined;
+  private agreedInactivityMs: number | undefined;
+  /** When the dialling end starts its exchanges, or the listening end stops waiting for the third ACK. */
+  private deadline: number;
 
   constructor(
-    private readonly connection: Connection,
+    private readonly env: Environment,
     readonly terms: ExtensionTerms,
+    private readonly handshake: MpCapable,
+    private readonly signals: Pick<Signals, 'send' | 'cancel'>,
+    congestion: CongestionGroup,
+    openedAt: number,
   ) {
-    const unauthenticated = terms.use.includes('authentication') && !connection.opening.secret;
+    const unauthenticated = terms.use.includes('authentication') && !handshake.authenticated;
     this.names = unauthenticated ? terms.use.filter((name) => name !== 'authentication') : terms.use;
     if (this.names.includes('controlStream')) {
-      this.control = new ControlStream(connection);
-      this.keySelection = new KeySelection(connection, this.control);
-      this.feedback = new BottleneckFeedback(connection, this.control);
+      this.control = new ControlStream(env, handshake);
+      this.keySelection = new KeySelection(env, handshake, this.control);
+      this.feedback = new BottleneckFeedback(env, handshake.active, congestion, this.control);
     }
-    if (this.names.includes('trustedPaths')) this.trust = new TrustTable(connection);
-    if (!connection.active) return;
-    this.timer = connection.env.timer({ onTimer: () => this.onMature() });
-    this.timer.arm(connection.first.openedAt + MATURE_MS);
-    for (const subflow of connection.subflows) if (subflow.established) this.onSubflow(subflow);
+    if (this.names.includes('trustedPaths')) this.trust = new TrustTable(env.counters, handshake, signals);
+    this.deadline = handshake.active ? openedAt + MATURE_MS : Infinity;
+  }
+
+  get due(): number {
+    return Math.min(this.deadline, this.control?.due ?? Infinity);
+  }
+
+  /** How long both ends keep the connection with no subflow, once the peer's option has come. */
+  get inactivityMs(): number | undefined {
+    return this.agreedInactivityMs;
   }
 
   onSubflow(subflow: Subflow): void {
     this.trust?.declare(subflow);
   }
 
+  /** For data on one of several subflows. */
+  onData(subflow: Subflow, segment: Segment): void {
+    this.feedback?.onData(subflow, segment);
+  }
+
   /** The first path may have died with the third ACK on it, which ends a standard connection. */
   onJoinWithoutKey(): void {
-    const { env, opening } = this.connection;
-    const { key } = this.terms;
-    if (!key || this.timer) return;
-    this.timer = env.timer({ onTimer: () => opening.assumeKey(key) });
-    this.timer.arm(env.now + THIRD_ACK_PATIENCE_MS);
+    if (this.terms.key) this.deadline = Math.min(this.deadline, this.env.now + THIRD_ACK_TIMEOUT_MS);
   }
 
-  /** draft-hoang-mptcp-inactivity-time, sections 4.2 and 6. The listener answers with the time that it grants. */
-  onInactivityOption(seconds: number): void {
-    const { connection } = this;
-    if (!this.names.includes('inactivityTimer')) return;
-    if (seconds < MIN_INACTIVITY_SECONDS) return;
+  /**
+   * draft-hoang-mptcp-inactivity-time, sections 4.2 and 6. The listener answers with the time that it grants. Returns
+   * whether a time has been agreed.
+   */
+  onInactivityOption(seconds: number): boolean {
+    if (!this.names.includes('inactivityTimer') || seconds < MIN_INACTIVITY_SECONDS) return false;
     const agreed = Math.min(seconds, this.ownInactivity);
-    this.inactivityMs = agreed * 1000;
-    if (connection.active) connection.signals.cancel('inactivity');
+    this.agreedInactivityMs = agreed * 1000;
+    if (this.handshake.active) this.signals.cancel('inactivity');
     else this.sendInactivity(agreed, 1);
-    connection.lifetime.review();
+    return true;
   }
 
-  close(): void {
-    this.timer?.dispose();
-    this.control?.close();
+  /** Returns whether the former keys have been retired. */
+  onControlAck(ack: WireDsn): boolean {
+    return this.control!.onAck(ack) === ControlType.keySelect && this.keySelection!.onDelivered();
+  }
+
+  /** Returns the option that the message carries, if it is one. An unknown type is passed over. */
+  onMessage({ type, value }: ControlMessage, subflows: readonly Subflow[]): MptcpOption | 'keys-retired' | undefined {
+    if (type === ControlType.keySelect && this.keySelection!.onMessage(value)) return 'keys-retired';
+    if (type === ControlType.bottlenecks) this.feedback!.onMessage(value, subflows);
+    return type === ControlType.signal && value.length >= MIN_OPTION_LENGTH ? parseMptcpOption(value) : undefined;
+  }
+
+  onTimer(): 'assume-key' | undefined {
+    if (this.due < this.deadline) {
+      this.control!.onTimer();
+      return undefined;
+    }
+    this.deadline = Infinity;
+    if (!this.handshake.active) return 'assume-key';
+    if (!this.handshake.multipath) return undefined;
+    if (this.names.includes('inactivityTimer')) this.sendInactivity(this.ownInactivity);
+    this.keySelection?.offer();
+    return undefined;
   }
 
   private get ownInactivity(): number {
@@ -81,14 +119,7 @@ export class Extensions {
     return Math.min(MAX_INACTIVITY_SECONDS, Math.max(MIN_INACTIVITY_SECONDS, Math.round(seconds)));
   }
 
-  private onMature(): void {
-    this.timer = undefined;
-    if (!this.connection.multipath) return;
-    if (this.names.includes('inactivityTimer')) this.sendInactivity(this.ownInactivity);
-    this.keySelection?.offer();
-  }
-
   private sendInactivity(seconds: number, attempts?: number): void {
-    this.connection.signals.send('inactivity', encodeMptcpOption({ type: 'inactivity', seconds }), { attempts });
+    this.signals.send('inactivity', encodeMptcpOption({ type: 'inactivity', seconds }), { attempts });
   }
 }

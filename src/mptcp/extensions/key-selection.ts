@@ -1,7 +1,8 @@
 import { createECDH, type ECDH, hash } from 'node:crypto';
 import { u16 } from '../../packet/bytes.ts';
-import type { Connection } from '../connection.ts';
+import type { Environment } from '../environment.ts';
 import { sameSecret } from '../handshake/keys.ts';
+import type { MpCapable } from '../handshake/mp-capable.ts';
 import { type ControlStream, ControlType } from './control-stream.ts';
 
 /** Bits 1 and 3 of the draft's mask: the application's TLS key, and an unauthenticated exchange as in tcpcrypt. */
@@ -19,56 +20,65 @@ export class KeySelection {
   private settled = false;
 
   constructor(
-    private readonly connection: Connection,
-    private readonly control: ControlStream,
+    private readonly env: Pick<Environment, 'counters' | 'randomBytes'>,
+    private readonly handshake: MpCapable,
+    private readonly control: Pick<ControlStream, 'send'>,
   ) {}
 
   /** The dialling end offers, and the other selects. */
   offer(): void {
-    if (this.connection.opening.secret) this.send(SCHEME_TLS, this.fingerprint());
+    if (this.handshake.authenticated) this.send(SCHEME_TLS, this.fingerprint());
     else this.send(SCHEME_EXCHANGE, this.publicKey());
   }
 
-  onMessage(value: Uint8Array): void {
-    const { connection } = this;
-    const { active, opening, env } = connection;
-    if (this.settled || value.length < 2) return;
+  /** Returns whether the former keys have been retired. */
+  onMessage(value: Uint8Array): boolean {
+    const { active, authenticated } = this.handshake;
+    if (this.settled || value.length < 2) return false;
     this.settled = true;
     const schemes = u16(value, 0);
     const body = value.subarray(2);
-    if (schemes & SCHEME_TLS && opening.secret && sameSecret(body, this.fingerprint())) {
-      env.counters.keysSelected++;
+    if (schemes & SCHEME_TLS && authenticated && sameSecret(body, this.fingerprint())) {
+      this.env.counters.keysSelected++;
       if (!active) this.send(SCHEME_TLS, body);
-    } else if (schemes & SCHEME_EXCHANGE && !opening.secret && (this.exchange || !active) && this.exchangeWith(body)) {
-      env.counters.keysSelected++;
+    } else if (schemes & SCHEME_EXCHANGE && !authenticated && (this.exchange || !active) && this.exchangeWith(body)) {
+      this.env.counters.keysSelected++;
+      return active && this.retireFormerKeys();
     } else if (!active) {
       this.send(0, new Uint8Array(0));
     }
+    return false;
+  }
+
+  /**
+   * The peer has acknowledged our message. The listener honours the former keys until then, when it knows that the
+   * other end has the new ones. Returns whether they have been retired.
+   */
+  onDelivered(): boolean {
+    return !this.handshake.active && this.retireFormerKeys();
+  }
+
+  private retireFormerKeys(): boolean {
+    this.handshake.retireFormerKeys();
+    return this.handshake.rekeyed;
   }
 
   private exchangeWith(peerKey: Uint8Array): boolean {
-    const { active, opening, addresses } = this.connection;
     const ownKey = this.publicKey();
     try {
-      opening.replaceKeys(this.exchange!.computeSecret(peerKey));
+      this.handshake.replaceKeys(this.exchange!.computeSecret(peerKey));
     } catch {
       return false;
     } finally {
       this.exchange = undefined;
     }
-    const retireOldKeys = (): void => {
-      opening.formerKeys = undefined;
-      addresses.announceAgain();
-    };
-    // The listener honours the old keys until it knows that the other end has the new ones.
-    if (active) retireOldKeys();
-    else this.send(SCHEME_EXCHANGE, ownKey, retireOldKeys);
+    if (!this.handshake.active) this.send(SCHEME_EXCHANGE, ownKey);
     return true;
   }
 
   private publicKey(): Uint8Array {
     if (!this.exchange) {
-      const scalar = this.connection.env.randomBytes(32);
+      const scalar = this.env.randomBytes(32);
       // Below the curve's order, and not zero.
       scalar[0] = (scalar[0]! & 0x7f) | 0x40;
       this.exchange = createECDH(CURVE);
@@ -78,12 +88,12 @@ export class KeySelection {
   }
 
   private fingerprint(): Uint8Array {
-    const { opening, active } = this.connection;
-    const [first, second] = active ? [opening.localKey!, opening.remoteKey!] : [opening.remoteKey!, opening.localKey!];
+    const { localKey, remoteKey, active } = this.handshake;
+    const [first, second] = active ? [localKey!, remoteKey!] : [remoteKey!, localKey!];
     return hash('sha256', Buffer.concat([first.secret, second.secret]), 'buffer').subarray(0, 8);
   }
 
-  private send(schemes: number, body: Uint8Array, onDelivered?: () => void): void {
-    this.control.send('key select', ControlType.keySelect, Uint8Array.of(schemes >> 8, schemes, ...body), onDelivered);
+  private send(schemes: number, body: Uint8Array): void {
+    this.control.send('key select', ControlType.keySelect, Uint8Array.of(schemes >> 8, schemes, ...body));
   }
 }

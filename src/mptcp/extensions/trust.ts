@@ -1,7 +1,9 @@
 import { addressBytes } from '../../packet/address.ts';
 import { type AddressTrust, encodeMptcpOption } from '../../packet/mptcp-option.ts';
-import type { Connection } from '../connection.ts';
+import type { MptcpCounters } from '../counters.ts';
 import { type Key, sameSecret, sign } from '../handshake/keys.ts';
+import type { MpCapable } from '../handshake/mp-capable.ts';
+import type { Signals } from '../paths/signals.ts';
 import type { Subflow } from '../subflow.ts';
 
 /**
@@ -11,7 +13,11 @@ import type { Subflow } from '../subflow.ts';
 export class TrustTable {
   private remoteIds: readonly number[] = [];
 
-  constructor(private readonly connection: Connection) {}
+  constructor(
+    private readonly counters: MptcpCounters,
+    private readonly handshake: Pick<MpCapable, 'keyPairs'>,
+    private readonly signals: Pick<Signals, 'send' | 'cancel'>,
+  ) {}
 
   trusts(subflow: Subflow): boolean {
     return this.isLocalTrusted(subflow) && this.remoteIds.includes(subflow.remoteId);
@@ -28,13 +34,13 @@ export class TrustTable {
   }
 
   onOption(option: AddressTrust, subflow: Subflow): void {
-    const { opening, env, signals } = this.connection;
-    const asked = option.echo ? subflow.tcb.local.address : undefined;
-    const signed = opening.keyPairs.some(({ local, remote }) =>
+    const { handshake, counters, signals } = this;
+    const asked = option.echo ? subflow.local.address : undefined;
+    const signed = handshake.keyPairs.some(({ local, remote }) =>
       sameSecret(option.hmac, hmacOf(remote, local, option, asked)),
     );
     if (!signed || option.id !== subflow.remoteId) {
-      env.counters.addressesBadHmac++;
+      counters.addressesBadHmac++;
       return;
     }
     this.setRemote(option.id, true);
@@ -48,13 +54,13 @@ export class TrustTable {
   }
 
   private send(subflow: Subflow, asked: string | undefined): void {
-    const { opening, signals } = this.connection;
-    const { local, remote } = opening.keyPairs[0]!;
+    const { handshake, signals } = this;
+    const { local, remote } = handshake.keyPairs[0]!;
     const fields = {
       type: 'addressTrust',
       echo: asked !== undefined,
       id: subflow.localId,
-      address: subflow.tcb.local.address,
+      address: subflow.local.address,
     } as const;
     const option = encodeMptcpOption({ ...fields, hmac: hmacOf(local, remote, fields, asked) });
     signals.send(`trust ${fields.echo ? subflow.remoteId : subflow.localId}`, option, {

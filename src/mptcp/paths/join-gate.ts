@@ -30,13 +30,14 @@ export class JoinGate {
     return room;
   }
 
-  /** Counts a join until the result is called. */
-  enter(): () => void {
+  /** Counts a join until `leave`. */
+  enter(): void {
     this.underWay++;
-    return () => {
-      this.underWay--;
-      this.callNext();
-    };
+  }
+
+  leave(): void {
+    this.underWay--;
+    this.callNext();
   }
 
   /** A waiter may have ended, or have found another way. So the emptier the gate is, the more of them are called. */

@@ -1,7 +1,4 @@
-import type { Timer } from '../../tcp/environment.ts';
-import type { Connection } from '../connection.ts';
-import { ControlType } from '../extensions/control-stream.ts';
-import { eligible } from '../send/scheduler.ts';
+import { type ControlStream, ControlType } from '../extensions/control-stream.ts';
 import type { Subflow } from '../subflow.ts';
 
 interface Delivery {
@@ -26,59 +23,60 @@ const MAX_IN_A_ROW = 2;
 
 /** MPTCP options that wait to be sent on acknowledgments of their own. A new one replaces an old one of its name. */
 export class Signals {
-  private pending: Map<string, Signal> | undefined;
-  private timer: Timer | undefined;
+  private waiting: Map<string, Signal> | undefined;
+  private deadline = Infinity;
 
-  constructor(private readonly connection: Connection) {}
-
-  send(name: string, option: Uint8Array, delivery: Delivery = {}): void {
-    (this.pending ??= new Map()).set(name, { delivery, option, sent: 0, dueAt: 0 });
-    this.connection.wake();
+  get due(): number {
+    return this.deadline;
   }
 
-  /** The subflow for control messages: a trusted one if any works, else one of those that carry data. */
-  carrier(): Subflow | undefined {
-    const { subflows, extensions } = this.connection;
-    const trusted = subflows.find((subflow) => subflow.rank < 2 && extensions?.trust?.trusts(subflow));
-    return trusted ?? eligible(subflows).find(({ tcb }) => tcb.synchronized);
+  get pending(): boolean {
+    return this.waiting !== undefined;
+  }
+
+  send(name: string, option: Uint8Array, delivery: Delivery = {}): void {
+    (this.waiting ??= new Map()).set(name, { delivery, option, sent: 0, dueAt: 0 });
   }
 
   cancel(name: string): void {
-    this.pending?.delete(name);
+    this.waiting?.delete(name);
   }
 
   clear(): void {
-    this.timer?.dispose();
-    this.pending = this.timer = undefined;
+    this.waiting = undefined;
+    this.deadline = Infinity;
   }
 
-  flush(): void {
-    const { connection, pending } = this;
-    // Linux takes any other option, in place of a third ACK that it has missed, as the end of MPTCP.
-    if (!pending || connection.lifetime.phase === 'over' || (connection.multipath && connection.opening.repeating))
-      return;
-    const { now } = connection.env;
+  /** `flush` should follow. */
+  onTimer(): void {
+    this.deadline = Infinity;
+  }
+
+  /** `carrier` takes the signals that name no subflow. Returns whether any was handed to the control stream. */
+  flush(now: number, carrier: Subflow | undefined, control: Pick<ControlStream, 'send'> | undefined): boolean {
+    const { waiting } = this;
+    if (!waiting) return false;
     let budget = MAX_IN_A_ROW;
-    let nextAt = Infinity;
-    for (const [name, signal] of pending) {
-      const { subflow = this.carrier(), attempts = ATTEMPTS, reliably } = signal.delivery;
-      if (subflow?.tcb.ended) pending.delete(name);
+    let handedOver = false;
+    this.deadline = Infinity;
+    for (const [name, signal] of waiting) {
+      const { subflow = carrier, attempts = ATTEMPTS, reliably } = signal.delivery;
+      if (subflow?.ended) waiting.delete(name);
       if (!subflow?.established) continue;
-      const { rtt } = subflow.tcb;
-      const control = connection.extensions?.control;
-      if (signal.dueAt <= now && signal.sent > 0 && reliably && control?.ready) {
+      if (signal.dueAt <= now && signal.sent > 0 && reliably && control) {
         control.send(name, ControlType.signal, reliably);
-        pending.delete(name);
+        waiting.delete(name);
+        handedOver = true;
       } else if (signal.dueAt <= now && budget-- > 0) {
-        subflow.tcb.sendOptions(signal.option);
-        signal.dueAt = now + rtt.rto * 2 ** signal.sent;
-        if (++signal.sent === attempts) pending.delete(name);
+        subflow.sendOptions(signal.option);
+        signal.dueAt = now + subflow.rtt.rto * 2 ** signal.sent;
+        if (++signal.sent === attempts) waiting.delete(name);
       } else if (signal.dueAt <= now) {
-        signal.dueAt = now + rtt.smoothed;
+        signal.dueAt = now + subflow.rtt.smoothed;
       }
-      if (pending.has(name)) nextAt = Math.min(nextAt, signal.dueAt);
+      if (waiting.has(name)) this.deadline = Math.min(this.deadline, signal.dueAt);
     }
-    if (pending.size === 0) this.clear();
-    else (this.timer ??= connection.env.timer({ onTimer: () => connection.wake() })).arm(nextAt);
+    if (waiting.size === 0) this.clear();
+    return handedOver;
   }
 }

@@ -1,13 +1,15 @@
 // What the scheduler expects of a subflow. Times are in milliseconds from now.
-import type { Subflow } from '../subflow.ts';
+import type { SendingSubflow } from './sending-subflow.ts';
+
+type Subflow = Pick<SendingSubflow, 'rtt' | 'sending'>;
 
 /** Bytes a millisecond. */
-export function rateOf({ tcb }: Subflow): number {
-  return tcb.sending.congestion.bandwidth || 1;
+export function rateOf({ sending }: Subflow): number {
+  return sending.congestion.bandwidth || 1;
 }
 
-export function baseRttOf({ tcb }: Subflow): number {
-  return Math.min(tcb.rtt.minimum, tcb.rtt.smoothed);
+export function baseRttOf({ rtt }: Subflow): number {
+  return Math.min(rtt.minimum, rtt.smoothed);
 }
 
 /**
@@ -15,7 +17,7 @@ export function baseRttOf({ tcb }: Subflow): number {
  * through counts too; and it lags when the link recovers, so the latest sample may overrule it.
  */
 export function roundTripOf(subflow: Subflow, now: number): number {
-  const { rtt, sending } = subflow.tcb;
+  const { rtt, sending } = subflow;
   const measured = Math.min(rtt.smoothed, sending.latestRtt);
   return Math.max(measured, sending.undelivered / rateOf(subflow), now - sending.oldestSentAt);
 }

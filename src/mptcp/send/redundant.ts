@@ -1,16 +1,24 @@
-// The redundant scheduler. New data goes as usual; then every subflow repeats what the others have sent, so each byte
-// arrives by whichever path is quickest at that moment, and a path may fail without a pause.
-import type { DataSender } from './data-sender.ts';
-import type { Subflow } from '../subflow.ts';
+import { sendEarliest } from './earliest-arrival.ts';
+import type { Scheduler, SendQueue } from './scheduler.ts';
+import type { SendingSubflow } from './sending-subflow.ts';
+
+/**
+ * New data goes where it arrives first, and then every subflow repeats what the others have sent. So each byte arrives
+ * by whichever path is quickest at that moment, and a path may fail without a pause.
+ */
+export const redundantScheduler: Scheduler = {
+  schedule(queue, subflows, now) {
+    do for (const subflow of subflows) sendCopies(queue, subflow);
+    while (sendEarliest(queue, subflows, now));
+  },
+};
 
 /** A subflow that cannot keep up skips what has been acknowledged meanwhile. */
-export function sendCopies(sender: DataSender, subflows: readonly Subflow[]): void {
-  for (const subflow of subflows) {
-    for (;;) {
-      const start = Math.max(subflow.copiedUpTo, sender.acked);
-      const length = start < sender.sent ? Math.min(sender.sent - start, subflow.allowance()) : 0;
-      if (length === 0) break;
-      sender.sendAgain(subflow, start, length);
-    }
+function sendCopies(queue: SendQueue, subflow: SendingSubflow): void {
+  for (;;) {
+    const start = Math.max(subflow.inFlight.highestData, queue.acked);
+    const length = start < queue.sent ? Math.min(queue.sent - start, subflow.allowance()) : 0;
+    if (length === 0) return;
+    queue.sendAgain(subflow, start, length);
   }
 }

@@ -1,72 +1,108 @@
 import { sumBytes } from '../../packet/checksum.ts';
-import { Dss, dssChecksum } from '../../packet/dss.ts';
+import { Dss, dssChecksum, NO_CHECKSUM } from '../../packet/dss.ts';
 import type { SegmentWriter } from '../../packet/segment-writer.ts';
 import { firstEndingAfter } from '../../tcp/range-set.ts';
-import type { ControlStream } from '../extensions/control-stream.ts';
-import type { Subflow } from '../subflow.ts';
+import type { DataSpace } from '../data-space.ts';
+import type { MpCapable } from '../handshake/mp-capable.ts';
+import type { DataReceiver } from '../receive/data-receiver.ts';
+import type { DataSender } from './data-sender.ts';
+import type { Mapping, MappingsInFlight } from './sending-subflow.ts';
 
-/** Subflow bytes `start` to `end` are the stream's from `data` on. One is made for each burst. */
-export interface SentMapping {
-  readonly start: number;
-  readonly end: number;
-  readonly data: number;
+/** A DSS option with a 64-bit Data ACK and a mapping, and what a checksum adds (RFC 8684 figure 9). */
+const DSS_LENGTH = 26;
+const CHECKSUM_LENGTH = 2;
+
+/** One message of the control stream, which stands at `offset` in it. */
+export interface ControlBytes {
+  readonly stream: { readonly sendSpace: DataSpace; fillAck(option: Dss): void };
+  readonly offset: number;
+  readonly bytes: Uint8Array;
+}
+
+interface SentMapping extends Mapping {
   readonly checksum: number;
   /** It went out as MP_CAPABLE with data, and is repeated so. */
   readonly withKeys: boolean;
-  /** Set if the bytes are the control stream's, and stand at `offset` in it. `data` then lies outside the data stream. */
-  readonly control: { readonly stream: ControlStream; readonly offset: number; readonly bytes: Uint8Array } | undefined;
+  readonly control: ControlBytes | undefined;
 }
 
 const dss = new Dss();
 
 /** What one subflow has sent of the stream, kept until the subflow itself has it acknowledged; and its DSS options. */
-export class Outbound {
-  readonly mappings: SentMapping[] = [];
+export class SentMappings implements MappingsInFlight {
+  private readonly mappings: SentMapping[] = [];
+  private highest = 0;
+  private contiguous = true;
+  /** Data that went in our SYN, which subflow sequence numbers in mappings do not count (RFC 8684 appendix B.3). */
+  private synBytes = 0;
+  /** Where the segment with the infinite mapping starts: zero if none is owed, Infinity until it is sent. */
+  private infiniteMappingAt = 0;
 
-  constructor(private readonly subflow: Subflow) {}
+  constructor(
+    private readonly handshake: Pick<MpCapable, 'multipath' | 'checksums' | 'ackOption'>,
+    private readonly sender: Pick<DataSender, 'buffer' | 'space'>,
+    private readonly receiver: Pick<DataReceiver, 'space' | 'dataAck' | 'wide'>,
+    private readonly shortNumbers: boolean,
+  ) {}
 
-  /** Sends `length` bytes of the stream, from `data` on, as one mapping. */
-  send(data: number, length: number): void {
-    const { connection, tcb, synBytesOut } = this.subflow;
-    const { opening, sender, fallback, multipath } = connection;
-    const start = tcb.sending.next;
-    const ssn = start - synBytesOut;
-    let checksum = -1;
-    if (multipath && opening.checksums) {
-      checksum = dssChecksum(
-        sender.space!.toWire(data, dss.dsn),
-        ssn >>> 0,
-        length,
-        sender.buffer.sum(data, data + length),
-      );
+  get list(): readonly Mapping[] {
+    return this.mappings;
+  }
+
+  get highestData(): number {
+    return this.highest;
+  }
+
+  /** Every byte that the subflow has sent was the stream's next. */
+  get inOrder(): boolean {
+    return this.contiguous;
+  }
+
+  get carriesControl(): boolean {
+    return this.mappings.some(({ control }) => control);
+  }
+
+  /** The option space that a data segment takes, once the subflow is acknowledged up to `una`. */
+  optionBytes(una: number): number {
+    if (!this.handshake.multipath && this.infiniteMappingAt < una) return 0;
+    return DSS_LENGTH + (this.handshake.checksums ? CHECKSUM_LENGTH : 0);
+  }
+
+  skipSynData(length: number): void {
+    this.synBytes = length;
+  }
+
+  /** The next data carries an infinite mapping (RFC 8684 section 3.7). */
+  onFallback(): void {
+    this.infiniteMappingAt = Infinity;
+  }
+
+  /** Maps the subflow's bytes from `start` on to the stream's from `data` on. */
+  add(start: number, data: number, length: number, withKeys: boolean): void {
+    const { handshake, sender } = this;
+    let checksum = NO_CHECKSUM;
+    if (handshake.multipath && handshake.checksums) {
+      const sum = sender.buffer.sum(data, data + length);
+      checksum = dssChecksum(sender.space!.toWire(data, dss.dsn), this.ssnOf(start), length, sum);
     }
-    if (fallback.infiniteMappingAt === Infinity) fallback.infiniteMappingAt = start;
-    const withKeys = ssn === 1 && this.subflow === connection.first && opening.repeating && opening.version === 1;
+    if (this.infiniteMappingAt === Infinity) this.infiniteMappingAt = start;
+    if (data !== start - 1) this.contiguous = false;
+    this.highest = Math.max(this.highest, data + length);
     sender.buffer.pin(data, data + length);
+    withKeys &&= start === this.synBytes + 1;
     this.mappings.push({ start, end: start + length, data, checksum, withKeys, control: undefined });
-    tcb.send(length);
   }
 
-  sendControl(stream: ControlStream, offset: number, bytes: Uint8Array): void {
-    const { connection, tcb, synBytesOut } = this.subflow;
+  addControl(start: number, control: ControlBytes): void {
+    const { stream, offset, bytes } = control;
     const { length } = bytes;
-    const start = tcb.sending.next;
-    const sum = sumBytes(bytes, 0, length);
-    const checksum = connection.opening.checksums
-      ? dssChecksum(stream.sendSpace.toWire(offset), (start - synBytesOut) >>> 0, length, sum)
-      : -1;
-    this.mappings.push({
-      start,
-      end: start + length,
-      data: -length,
-      checksum,
-      withKeys: false,
-      control: { stream, offset, bytes },
-    });
-    tcb.send(length);
+    const checksum = this.handshake.checksums
+      ? dssChecksum(stream.sendSpace.toWire(offset), this.ssnOf(start), length, sumBytes(bytes, 0, length))
+      : NO_CHECKSUM;
+    this.contiguous = false;
+    this.mappings.push({ start, end: start + length, data: -length, checksum, withKeys: false, control });
   }
 
-  /** Whether the stream's byte at `data` is on its way here. */
   carries(data: number): boolean {
     return this.mappings.some((mapping) => mapping.data <= data && data < mapping.data + mapping.end - mapping.start);
   }
@@ -81,30 +117,33 @@ export class Outbound {
     const { mappings } = this;
     while (mappings.length > 0 && mappings[0]!.end <= offset) {
       const { data, start, end, control } = mappings.shift()!;
-      if (!control) this.subflow.connection.sender.buffer.unpin(data, data + end - start);
+      if (!control) this.sender.buffer.unpin(data, data + end - start);
+      // This gives back the room that an idle subflow's list would keep.
+      if (mappings.length === 0) mappings.length = 0;
     }
-    // This gives back the room that an idle subflow's list would keep.
-    if (mappings.length === 0) mappings.length = 0;
   }
 
-  writeData(writer: SegmentWriter, start: number, end: number): void {
-    const { connection, tcb } = this.subflow;
+  /** Writes a data segment's MPTCP option. `shortDsn` makes room for TCP-AO. */
+  writeOption(writer: SegmentWriter, start: number, stalled: boolean, shortDsn: boolean): void {
+    const { handshake } = this;
     const mapping = this.at(start);
     const length = mapping.end - mapping.start;
-    if (!connection.multipath) {
+    if (!handshake.multipath) {
       // On a path that drops options, the mapping would keep this data from ever arriving.
-      if (start === connection.fallback.infiniteMappingAt && !tcb.liveness.stalled)
-        this.writeMapping(writer, mapping, 0, 0);
+      if (start === this.infiniteMappingAt && !stalled) this.writeMapping(writer, mapping, 0, 0, shortDsn);
     } else if (mapping.withKeys) {
-      writer.put(connection.opening.ackOption(length, mapping.checksum < 0 ? undefined : mapping.checksum));
+      writer.put(handshake.ackOption(length, mapping.checksum === NO_CHECKSUM ? undefined : mapping.checksum));
     } else {
-      this.writeMapping(writer, mapping, length, mapping.checksum);
+      this.writeMapping(writer, mapping, length, mapping.checksum, shortDsn);
     }
-    writer.endOptions();
+  }
+
+  writePayload(writer: SegmentWriter, start: number, end: number): void {
+    const mapping = this.at(start);
     if (mapping.control) return writer.put(mapping.control.bytes.subarray(start - mapping.start, end - mapping.start));
     const shift = mapping.data - mapping.start;
     for (let at = start + shift; at < end + shift;) {
-      const view = connection.sender.buffer.view(at, end + shift);
+      const view = this.sender.buffer.view(at, end + shift);
       writer.put(view);
       at += view.length;
     }
@@ -116,16 +155,20 @@ export class Outbound {
   }
 
   /** A DATA_FIN on its own (RFC 8684 section 3.3.3). */
-  writeDataFin(writer: SegmentWriter, data: number): void {
-    this.fillMapping(data, 0, 1);
+  writeDataFin(writer: SegmentWriter, data: number, shortDsn: boolean): void {
+    this.fillMapping(data, 0, 1, shortDsn);
     dss.fin = true;
-    if (this.subflow.connection.opening.checksums) dss.checksum = dssChecksum(dss.dsn, 0, 1, 0);
+    if (this.handshake.checksums) dss.checksum = dssChecksum(dss.dsn, 0, 1, 0);
     dss.write(writer);
   }
 
-  private writeMapping(writer: SegmentWriter, mapping: SentMapping, length: number, checksum: number): void {
-    this.fillMapping(mapping.data, (mapping.start - this.subflow.synBytesOut) >>> 0, length);
-    if (this.subflow.connection.opening.checksums) dss.checksum = checksum;
+  private ssnOf(offset: number): number {
+    return (offset - this.synBytes) >>> 0;
+  }
+
+  private writeMapping(writer: SegmentWriter, mapping: SentMapping, length: number, sum: number, short: boolean): void {
+    this.fillMapping(mapping.data, this.ssnOf(mapping.start), length, short);
+    if (this.handshake.checksums) dss.checksum = sum;
     if (mapping.control) {
       mapping.control.stream.fillAck(dss);
       mapping.control.stream.sendSpace.toWire(mapping.control.offset, dss.dsn);
@@ -133,20 +176,19 @@ export class Outbound {
     dss.write(writer);
   }
 
-  private fillMapping(data: number, ssn: number, length: number): void {
-    const { sender, options } = this.subflow.connection;
+  private fillMapping(data: number, ssn: number, length: number, shortDsn: boolean): void {
     this.fillAck();
     dss.hasMapping = true;
-    sender.space!.toWire(data, dss.dsn).wide = !options.shortSequenceNumbers && !this.subflow.tcb.aoKeys;
+    this.sender.space!.toWire(data, dss.dsn).wide = !this.shortNumbers && !shortDsn;
     dss.ssn = ssn;
     dss.length = length;
   }
 
   private fillAck(): void {
-    const { receiver, options } = this.subflow.connection;
+    const { receiver } = this;
     dss.clear();
     dss.hasAck = true;
-    dss.ack.wide = receiver.wide || !options.shortSequenceNumbers;
+    dss.ack.wide = receiver.wide || !this.shortNumbers;
     // Data that follows the SYN+ACK leaves before the peer's key is known. Linux leaves MPTCP if it finds no Data ACK
     // there, and ignores one that is out of range, so we send zero.
     if (receiver.space) receiver.space.toWire(receiver.dataAck, dss.ack);

@@ -1,12 +1,12 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { earliestArrival } from '../../../src/mptcp/send/scheduler.ts';
-import type { Subflow } from '../../../src/mptcp/subflow.ts';
+import { pickEarliest } from '../../../src/mptcp/send/earliest-arrival.ts';
+import type { SendingSubflow } from '../../../src/mptcp/send/sending-subflow.ts';
 
 /** An idle subflow, as far as the scheduler looks. */
 function subflow({ rtt, bandwidth, allowance }: { rtt: number; bandwidth: number; allowance: number }) {
   const sending = { latestRtt: rtt, congestion: { bandwidth }, undelivered: 0, oldestSentAt: Infinity };
-  return { allowance: () => allowance, tcb: { rtt: { minimum: rtt, smoothed: rtt }, sending } } as unknown as Subflow;
+  return { allowance: () => allowance, rtt: { minimum: rtt, smoothed: rtt }, sending } as unknown as SendingSubflow;
 }
 
 test('when every subflow can send, the scheduler never waits', () => {
@@ -17,7 +17,7 @@ test('when every subflow can send, the scheduler never waits', () => {
   });
   fc.assert(
     fc.property(subflows, size, size, (all, backlog, window) => {
-      expect(earliestArrival.pick(all.map(subflow), backlog, window, 0)).toBeDefined();
+      expect(pickEarliest(all.map(subflow), backlog, window, 0)).toBeDefined();
     }),
     { numRuns: 2000 },
   );
@@ -30,5 +30,5 @@ test.each([
 ])('with the fast path busy, it %s', (_, backlog, window, used) => {
   const fast = subflow({ rtt: 10, bandwidth: 1000, allowance: 0 });
   const slow = subflow({ rtt: 100, bandwidth: 500, allowance: 3000 });
-  expect(earliestArrival.pick([fast, slow], backlog, window, 0)).toBe(used ? slow : undefined);
+  expect(pickEarliest([fast, slow], backlog, window, 0)).toBe(used ? slow : undefined);
 });
