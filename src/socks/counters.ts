@@ -1,4 +1,4 @@
-/** They appear among the agent's counters. docs/proxy.md explains each. */
+/** They appear among the agent's counters. docs/manual/proxy.md explains each. */
 export class ProxyCounters {
   [name: string]: number;
   proxyConnections = 0;

@@ -7,7 +7,7 @@ import { checkSettings } from '../../../src/config/live-settings.ts';
 import { settingsSchema } from '../../../src/config/settings.ts';
 
 const published = (role: string) => JSON.parse(readFileSync(`schemas/${role}.schema.json`, 'utf8'));
-const manual = readFileSync('docs/configuration.md', 'utf8');
+const manual = readFileSync('docs/manual/configuration.md', 'utf8');
 
 test.each(Object.entries(jsonSchemas()))('the %s schema is current, or else run scripts/schemas.ts', (role, schema) => {
   expect(published(role)).toEqual(schema);
