@@ -4,6 +4,7 @@
 const PROTOCOL_LAYERS = ['packet', 'session', 'congestion', 'tcp', 'mptcp', 'stack', 'convert'];
 /** The other folders, which come after those. .oxlintrc.json lets the same ones read clocks. */
 const SYSTEM_LAYERS = [
+  'streams',
   'host',
   'transport',
   'socks',
@@ -17,7 +18,7 @@ const SYSTEM_LAYERS = [
   'cli',
 ];
 /** All that the protocol layers may import from outside src/. */
-const WITHOUT_IO = '^(crypto|stream)$|node_modules/(ipaddr\\.js|lru-cache)/';
+const WITHOUT_IO = '^crypto$|node_modules/(ipaddr\\.js|lru-cache)/';
 
 const LAYERS = [...PROTOCOL_LAYERS, ...SYSTEM_LAYERS];
 const within = (layers) => `^src/(${layers.join('|')})/`;
@@ -44,7 +45,7 @@ const rules = [
   {
     name: 'no-io',
     comment: 'The protocol layers are handed packets, time and randomness.',
-    from: { path: within(PROTOCOL_LAYERS), pathNot: '^src/stack/socket-end' },
+    from: { path: within(PROTOCOL_LAYERS) },
     to: { pathNot: ['^src/', WITHOUT_IO] },
   },
   {

@@ -2,7 +2,7 @@
 import { connect } from 'node:net';
 import type { DialFailure } from '../convert/request.ts';
 import { type Family, familyOf } from '../packet/address.ts';
-import { bridge } from '../stack/bridge.ts';
+import { bridge } from '../streams/bridge.ts';
 import { type Dialer, NO_OPTIONS } from './dialer.ts';
 
 export const socketDialer: Dialer = ({ destination, fastOpen }, handlers) => {

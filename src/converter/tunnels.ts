@@ -2,7 +2,7 @@
 import type { Duplex } from 'node:stream';
 import type { ManagementServer } from '../management/api.ts';
 import type { Stream } from '../mptcp/stream.ts';
-import { toDuplex } from '../stack/duplex.ts';
+import { toDuplex } from '../streams/duplex.ts';
 import type { Link } from '../tcp/link.ts';
 import type { UdpServer } from '../transport/udp/api.ts';
 import { STREAM_PREAMBLE } from '../transport/udp/packet-stream.ts';

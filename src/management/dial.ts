@@ -7,7 +7,7 @@ import type { TLSSocket } from 'node:tls';
 import { codeOf, messageOf } from '../host/text.ts';
 import type { Stream } from '../mptcp/stream.ts';
 import { canonicalAddress, type Endpoint, familyOf, formatEndpoint } from '../packet/address.ts';
-import { toDuplex } from '../stack/duplex.ts';
+import { toDuplex } from '../streams/duplex.ts';
 import { installKeys, protocolsFor } from './ao-keying.ts';
 import { type EnrolmentStatus, type ManagementClientOptions, ManagementError, type TcpAoUse } from './api.ts';
 import { frame, MAX_CONVERTER_MESSAGE, readMessages } from './framing.ts';

@@ -5,7 +5,7 @@ import { messageOf } from '../host/text.ts';
 import { canonicalAddress, type Endpoint } from '../packet/address.ts';
 import { type ConverterKeys as SessionKeys, converterKeyPair } from '../session/keys.ts';
 import type { Listener, ListenOptions, Stack } from '../stack/api.ts';
-import { toDuplex } from '../stack/duplex.ts';
+import { toDuplex } from '../streams/duplex.ts';
 import type { KeyChain } from '../tcp/ao/keys.ts';
 import { installKeys, protocolsFor } from './ao-keying.ts';
 import { ManagementError } from './api.ts';

@@ -1,8 +1,8 @@
 // splice, bridge and toDuplex, each between a client and a server on the simulator.
 import { describe, expect, it, vi } from 'vitest';
 import type { Stream } from '../../src/mptcp/stream.ts';
-import { bridge } from '../../src/stack/bridge.ts';
-import { toDuplex } from '../../src/stack/duplex.ts';
+import { bridge } from '../../src/streams/bridge.ts';
+import { toDuplex } from '../../src/streams/duplex.ts';
 import { splice } from '../../src/stack/splice.ts';
 import { laptopTopology, Network, patternAt, Traffic } from './network/index.ts';
 

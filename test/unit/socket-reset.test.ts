@@ -4,8 +4,8 @@ import { type AddressInfo, connect, createServer, type Socket } from 'node:net';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { joinSockets } from '../../src/agent/ingress/join-sockets.ts';
 import type { Stream } from '../../src/mptcp/stream.ts';
-import { bridge } from '../../src/stack/bridge.ts';
-import { endedByReset } from '../../src/stack/socket-end.ts';
+import { bridge } from '../../src/streams/bridge.ts';
+import { endedByReset } from '../../src/streams/socket-end.ts';
 
 async function socketPair(): Promise<[Socket, Socket]> {
   const server = createServer({ allowHalfOpen: true }).listen(0, '127.0.0.1');

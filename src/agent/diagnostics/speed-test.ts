@@ -4,7 +4,7 @@ import type { SpeedResult } from '../../control/status.ts';
 import { SPEED_TEST_DOWNLOAD } from '../../convert/services.ts';
 import { messageOf } from '../../host/text.ts';
 import { canonicalAddress, type Endpoint } from '../../packet/address.ts';
-import { toDuplex } from '../../stack/duplex.ts';
+import { toDuplex } from '../../streams/duplex.ts';
 import { dialConverter } from '../converters/convert-dial.ts';
 import type { RemoteConverter } from '../converters/remote-converter.ts';
 import { interleave } from '../dial/dialer.ts';

@@ -4,7 +4,7 @@ import type { ConnectionStatus, SubflowStatus } from '../../control/status.ts';
 import type { Stream, SubflowStats } from '../../mptcp/stream.ts';
 import { formatEndpoint } from '../../packet/address.ts';
 import type { ClientSocket } from '../../socks/api.ts';
-import { bridge } from '../../stack/bridge.ts';
+import { bridge } from '../../streams/bridge.ts';
 import { splice } from '../../stack/splice.ts';
 import { type Context, count } from '../context.ts';
 import { type Carrier, discard, type Outbound } from '../dial/outbound.ts';

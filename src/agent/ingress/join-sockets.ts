@@ -1,5 +1,5 @@
 import type { ClientSocket } from '../../socks/api.ts';
-import { endedByReset } from '../../stack/socket-end.ts';
+import { endedByReset } from '../../streams/socket-end.ts';
 import { resetSocket } from '../links/uplink.ts';
 
 /** Passes half-closes on. An end that closes any other way resets the other, so a cut never looks like an ending. */

@@ -2,7 +2,7 @@
 import type { Socket } from 'node:net';
 import { Readable } from 'node:stream';
 import ipaddr from 'ipaddr.js';
-import { endedByReset } from '../../../src/stack/socket-end.ts';
+import { endedByReset } from '../../../src/streams/socket-end.ts';
 import { matchesPattern, patternChunks, patternDigest } from './pattern.ts';
 
 export class SocksRefusal extends Error {

@@ -15,7 +15,7 @@ import type { HostInterface, HostNetwork, HostRoute, TcpOptions } from '../../..
 import { type Route, routeIn } from '../../../src/host/portable/routes.ts';
 import type { Stream } from '../../../src/mptcp/stream.ts';
 import { type Endpoint, familyOf } from '../../../src/packet/address.ts';
-import { toDuplex } from '../../../src/stack/duplex.ts';
+import { toDuplex } from '../../../src/streams/duplex.ts';
 import type { Link, Path } from '../../../src/tcp/link.ts';
 import { type EmulatedLink, emulateLink } from '../../../src/transport/emulated.ts';
 import type { AgentTun, CaptureLink, CaptureSettings } from '../../../src/transport/tun.ts';

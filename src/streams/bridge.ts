@@ -1,7 +1,7 @@
 import type { Duplex } from 'node:stream';
 import type { Failure, Stream } from '../mptcp/stream.ts';
 import { endedByReset } from './socket-end.ts';
-import { type Relayed, RESET_LINGER_MS } from './splice.ts';
+import { type Relayed, RESET_LINGER_MS } from '../stack/splice.ts';
 
 /** The most that is handed to the socket at once. The window opens again only when it has all been taken. */
 const MAX_WRITE = 1 << 20;

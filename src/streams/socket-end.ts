@@ -1,4 +1,3 @@
-// oxlint-disable-next-line no-restricted-imports -- It reads only from a socket that the caller has brought.
 import { readSync } from 'node:fs';
 import type { Duplex } from 'node:stream';
 
