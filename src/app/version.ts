@@ -1,2 +1,2 @@
 /** A test holds this equal to the version in package.json, which a bundled agent cannot find at run time. */
-export const VERSION = '0.1.0';
+export const VERSION = '0.2.0';
