@@ -216,7 +216,7 @@ export class Bench {
   addConverter(address: string): { relay: Relay; link: SimulatedLink } {
     const host = this.network.addHost(address);
     const link = host.addLink('eth', { addresses: [address] });
-    return { relay: startRelay(host, link), link };
+    return { relay: startRelay(host, link, {}), link };
   }
 
   /** Dials as the proxy would, and hangs up. */
