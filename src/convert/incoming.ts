@@ -183,7 +183,11 @@ class PortMapper implements Exposure {
     if (!this.entries.some((entry) => entry.port === port)) return decline();
     this.options.serve(port, remote, (join) => {
       if (!join) return decline();
-      this.options.open(pickupEndpoint(ticket), join, this.node);
+      const onOpen = (stream: Stream | undefined): void => {
+        stream?.setPeerClass('caller');
+        join(stream);
+      };
+      this.options.open(pickupEndpoint(ticket), onOpen, this.node);
     });
   }
 

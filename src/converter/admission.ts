@@ -73,7 +73,7 @@ export class Admission {
       return verdict.error.code === ErrorCode.missingCookie ? 'stateless' : 'ignore';
     }
     this.screened.set(keyOf(local, remote), verdict);
-    return 'hold';
+    return 'error' in verdict ? 'hold' : 'authorized';
   }
 
   receive(stream: Stream): void {
@@ -182,6 +182,7 @@ export class Admission {
       return this.refuse(request, RESOURCE_EXCEEDED);
     }
     counters.requests++;
+    stream.setPeerClass('authorized');
     this.options.onRequest(request);
   }
 

@@ -111,6 +111,7 @@ export class Relay {
       ...options,
       address,
       port,
+      peerClass: 'unauthorized',
       screen: (syn) => this.admission.screen(syn),
       onConnection: (stream) => this.admission.receive(stream),
     });

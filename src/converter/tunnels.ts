@@ -38,9 +38,10 @@ export function serveForeign(udp: UdpServer, management: ManagementServer, strea
     return duplex;
   };
   if (stream.subflows().some(({ link }) => udp.deviceOf(link) !== undefined)) {
+    stream.setPeerClass('authorized');
     management.acceptTunnelled(resume(0), remote.address);
   } else if (bytes.subarray(0, STREAM_PREAMBLE.length).equals(STREAM_PREAMBLE)) {
-    udp.acceptStream(resume(STREAM_PREAMBLE.length), { local, remote }, () => {});
+    udp.acceptStream(resume(STREAM_PREAMBLE.length), { local, remote }, () => stream.setPeerClass('authorized'));
   } else return false;
   return true;
 }

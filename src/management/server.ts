@@ -27,10 +27,12 @@ const COOKIE_COUNTERS = {
   overloaded: 'cookiesOverloaded',
 } as const satisfies Record<CookieRefusal, string>;
 
-/** What may keep a forged reset from a connection. */
-interface Protection {
+/** What carries a connection. */
+interface Carrier {
+  /** Either of these two keeps forged resets from it. */
   readonly aoKeys?: KeyChain;
   readonly tunnelled?: boolean;
+  readonly onAuthenticated?: () => void;
 }
 
 export async function startManagementServer(options: ManagementServerOptions): Promise<ManagementServer> {
@@ -104,13 +106,17 @@ class Server implements ManagementServer {
   listen(stack: Stack, options: Omit<ListenOptions, 'onConnection'>): Listener {
     return stack.listen({
       ...options,
+      peerClass: 'unauthorized',
       tcpAo: () => this.options.tcpAo !== 'off',
       // A SYN cookie has no room for TCP-AO, so a flood would take that from every device that dials.
       screen: ({ flooded, remote, data }) =>
         flooded && data.length === 0 && this.strangers.expects(remote.address) ? 'hold' : 'accept',
       onConnection: (stream) => {
         if (stream.state === 'held') stream.accept();
-        this.accept(toDuplex(stream), stream.remote.address, { aoKeys: stream.aoKeys });
+        this.accept(toDuplex(stream), stream.remote.address, {
+          aoKeys: stream.aoKeys,
+          onAuthenticated: () => stream.setPeerClass('authorized'),
+        });
       },
     });
   }
@@ -120,7 +126,7 @@ class Server implements ManagementServer {
     this.accept(connection, remoteAddress, { tunnelled: true });
   }
 
-  accept(transport: Duplex, remoteAddress: string, protection: Protection = {}): void {
+  accept(transport: Duplex, remoteAddress: string, carrier: Carrier = {}): void {
     transport.on('error', () => transport.destroy());
     const address = canonicalAddress(remoteAddress);
     if (this.closed || !address) return void transport.destroy();
@@ -135,7 +141,7 @@ class Server implements ManagementServer {
     // A connection that says nothing costs no turn.
     transport.once('readable', () => {
       if (transport.readableLength === 0) transport.destroy();
-      else place.awaitTurn(() => (serving = this.serve(transport, address, place, protection)));
+      else place.awaitTurn(() => (serving = this.serve(transport, address, place, carrier)));
     });
     const ended = new Promise((resolve) => transport.once('close', resolve)).then(async () => {
       clearTimeout(deadline);
@@ -179,12 +185,12 @@ class Server implements ManagementServer {
     await Promise.all(this.running.values());
   }
 
-  private async serve(
-    transport: Duplex,
-    address: string,
-    place: Place,
-    { aoKeys, tunnelled = false }: Protection,
-  ): Promise<void> {
+  private async serve(transport: Duplex, address: string, place: Place, carrier: Carrier): Promise<void> {
+    const { aoKeys, tunnelled = false } = carrier;
+    const onAuthenticated = (): void => {
+      place.onAuthenticated();
+      carrier.onAuthenticated?.();
+    };
     let socket: TLSSocket | undefined;
     let isDevice = false;
     try {
@@ -193,12 +199,12 @@ class Server implements ManagementServer {
       const certificate = socket.getPeerX509Certificate();
       const peer = certificate && this.context.authority.identify(certificate);
       if (peer === undefined) {
-        await serveStranger(socket, address, this.context, () => place.onAuthenticated());
+        await serveStranger(socket, address, this.context, onAuthenticated);
       } else if (typeof peer === 'string') {
         refuse(socket, peer, this.context);
       } else {
         isDevice = true;
-        place.onAuthenticated();
+        onAuthenticated();
         await this.serveDevice(
           place,
           new DeviceSession(socket, peer.device, peer.expires, { address, resetProof }, this.context),

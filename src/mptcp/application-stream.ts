@@ -1,6 +1,7 @@
 import type { Endpoint } from '../packet/address.ts';
 import type { KeyChain } from '../tcp/ao/keys.ts';
 import type { Link } from '../tcp/link.ts';
+import type { PeerClass } from '../tcp/memory.ts';
 import type { Connection } from './connection.ts';
 import type { ExtensionName, ExtensionTerms } from './extensions/terms.ts';
 import type { Failure, Stream, StreamHandlers, SubflowStats } from './stream.ts';
@@ -95,6 +96,10 @@ export class ApplicationStream implements Stream {
 
   accept(earlyBytes = EARLY_BYTES): void {
     this.connection.accept(earlyBytes);
+  }
+
+  setPeerClass(peerClass: PeerClass): void {
+    this.connection.setPeerClass(peerClass);
   }
 
   repeatSyn(): void {

@@ -1,5 +1,5 @@
 // How large a connection's buffers may be. They are only limits: memory is taken as bytes arrive.
-import type { PagePool } from '../tcp/paged-buffer.ts';
+import type { MemoryAccount } from '../tcp/memory.ts';
 import type { ReceiveStatus } from '../tcp/status.ts';
 import { baseRttOf, rateOf } from './send/forecast.ts';
 import type { SendingSubflow } from './send/sending-subflow.ts';
@@ -8,6 +8,8 @@ export type MeasuredSubflow = SendingSubflow & { readonly receiving: ReceiveStat
 
 /** What every connection keeps, even when the stack's budget is spent. */
 const MIN_BUFFER = 65_536;
+/** Enough for a Convert request, or for a flight of a TLS handshake. */
+const UNAUTHORIZED_RECEIVE_BUFFER = 4096;
 const INITIAL_RECEIVE_BUFFER = 1 << 20;
 const INITIAL_SEND_BUFFER = 1 << 19;
 export const MAX_BUFFER = 0xffff << 9;
@@ -25,11 +27,11 @@ const BLOAT_MS = 100;
 /** A clamp is lifted after this long, as the path may have got faster. One that cost speed is not tried as long. */
 const CLAMP_MS = 10_000;
 
-export function bufferLimit(pool: PagePool): number {
-  return Math.max(MIN_BUFFER, Math.min(MAX_BUFFER, Math.floor((pool.budget - pool.used) / 4)));
+export function bufferLimit(memory: MemoryAccount): number {
+  return Math.max(MIN_BUFFER, Math.min(MAX_BUFFER, Math.floor(memory.room / 4)));
 }
 
-export function sendBufferSize(subflows: readonly SendingSubflow[], pool: PagePool): number {
+export function sendBufferSize(subflows: readonly SendingSubflow[], memory: MemoryAccount): number {
   let rate = 0;
   let slowest = 0;
   for (const subflow of subflows) {
@@ -37,7 +39,7 @@ export function sendBufferSize(subflows: readonly SendingSubflow[], pool: PagePo
     rate += rateOf(subflow);
     slowest = Math.max(slowest, subflow.rtt.smoothed);
   }
-  return Math.min(bufferLimit(pool), Math.max(INITIAL_SEND_BUFFER, Math.floor(SEND_RTTS * rate * slowest)));
+  return Math.min(bufferLimit(memory), Math.max(INITIAL_SEND_BUFFER, Math.floor(SEND_RTTS * rate * slowest)));
 }
 
 /**
@@ -54,8 +56,9 @@ export class ReceiveTuning {
   private clampedRate = 0;
   private reviewAt = 0;
 
-  size(pool: PagePool): number {
-    return Math.max(MIN_BUFFER, Math.floor(Math.min(this.wanted, this.clamp, bufferLimit(pool))));
+  size(memory: MemoryAccount): number {
+    if (memory.peerClass === 'unauthorized') return UNAUTHORIZED_RECEIVE_BUFFER;
+    return Math.max(MIN_BUFFER, Math.floor(Math.min(this.wanted, this.clamp, bufferLimit(memory))));
   }
 
   onConsumed(now: number, consumed: number, subflows: readonly MeasuredSubflow[]): void {

@@ -9,6 +9,7 @@ import type { KeyChain } from '../tcp/ao/keys.ts';
 import { Protection } from '../tcp/ao/protection.ts';
 import type { Timer, Tuple } from '../tcp/environment.ts';
 import type { Link, Path } from '../tcp/link.ts';
+import { MemoryAccount, type MemoryHolder, type PagePool, type PeerClass } from '../tcp/memory.ts';
 import type { TimeWaitRecord } from '../tcp/status.ts';
 import type { Screening } from '../tcp/verdicts.ts';
 import type { Environment } from './environment.ts';
@@ -46,11 +47,14 @@ import {
 const SURGE_JOIN_DELAY_MS = 250;
 /** A connection that has received data this lately counts as busy. */
 const BUSY_MS = 5000;
+/** One join may overtake a laptop's request. Any more are told to try again. */
+const MAX_UNAUTHORIZED_SUBFLOWS = 2;
 /** In an MP_FAIL that blames no data. */
 const NO_DSN = { high: 0, low: 0, wide: true };
 
 /** The stack's tables and queue, as a connection uses them. */
 export interface ConnectionHost extends Environment {
+  readonly pool: PagePool;
   /** Every connection that holds anything, and those of them that can be joined, by their tokens. */
   readonly connections: Set<Connection>;
   readonly tokens: Map<number, Connection>;
@@ -70,7 +74,7 @@ export interface ConnectionHost extends Environment {
  * a fault gets its `remedy` once the segment has been handled, and `settle`, which comes last, removes the subflows
  * that have ended. The application's handlers run only at the start of `service`.
  */
-export class Connection implements SubflowOwner, Tuple {
+export class Connection implements SubflowOwner, MemoryHolder, Tuple {
   readonly link: Link;
   readonly local: Endpoint;
   readonly remote: Endpoint;
@@ -118,10 +122,11 @@ export class Connection implements SubflowOwner, Tuple {
     this.congestion = (options.congestion ?? DEFAULT_ALGORITHM)(env.random);
     this.scheduler = options.scheduler?.() ?? new EarliestArrivalScheduler(env.counters);
     const handshake = (this.handshake = new MpCapable(env, options, this.active));
-    const sender = (this.sender = new DataSender(env, handshake, options.nagle === true));
-    const receiver = (this.receiver = new DataReceiver(env));
+    const memory = new MemoryAccount(env.pool, this, options.peerClass);
+    const sender = (this.sender = new DataSender(env, memory, handshake, options.nagle === true));
+    const receiver = (this.receiver = new DataReceiver(env, memory));
     const shortSequenceNumbers = options.shortSequenceNumbers === true;
-    this.context = { env, settings: tcpSettingsOf(options), shortSequenceNumbers, handshake, sender, receiver };
+    this.context = { env, settings: tcpSettingsOf(options), memory, shortSequenceNumbers, handshake, sender, receiver };
     this.signalling = new Signalling(env, options, handshake, this.local, path ?? this.local);
     this.timer = env.timer(this);
     this.stream = new Handle(this);
@@ -214,11 +219,12 @@ export class Connection implements SubflowOwner, Tuple {
 
   /** Returns false if there is no room. A join that overtakes the first subflow's third ACK waits for the key in it. */
   acceptJoin(tuple: Tuple, syn: Segment, request: JoinSyn, ao: Protection | undefined): boolean {
-    if (this.members.length >= MAX_SUBFLOWS) {
+    const limit = this.context.memory.peerClass === 'unauthorized' ? MAX_UNAUTHORIZED_SUBFLOWS : MAX_SUBFLOWS;
+    if (this.members.length >= limit) {
       this.members.find(({ liveness }) => liveness.stalled)?.reset(ResetReason.noResources);
       this.settle();
     }
-    if (this.members.length >= MAX_SUBFLOWS || !this.joinable) return false;
+    if (this.members.length >= limit || !this.joinable) return false;
     const subflow = this.addSubflow(tuple, { joining: request, ao });
     subflow.acceptSyn(syn);
     if (this.handshake.remoteKey) subflow.sendJoinSyn();
@@ -828,6 +834,11 @@ export class Connection implements SubflowOwner, Tuple {
     this.settle();
   }
 
+  onEvicted(): void {
+    this.env.counters.strangersEvicted++;
+    this.notify(() => this.abort({ kind: 'aborted' }));
+  }
+
   private closeIfDone(): void {
     if (this.state === 'closing') {
       // A peer that has missed our last Data ACK may still join, to fetch it.
@@ -953,6 +964,13 @@ export class Connection implements SubflowOwner, Tuple {
     if (!this.transition('accept')) return;
     this.first.allowEarlyData(earlyBytes);
     this.requestSyn();
+  }
+
+  setPeerClass(peerClass: PeerClass): void {
+    const { memory } = this.context;
+    const windowOpens = memory.peerClass === 'unauthorized' && this.state === 'open';
+    memory.setPeerClass(peerClass);
+    if (windowOpens) this.acknowledgeSoon();
   }
 
   repeatSyn(): void {

@@ -19,6 +19,9 @@ export const MPTCP_COUNTERS = {
   joinsProhibited: 'A subflow was turned away by policy or by the limit on subflows.',
   reinjections: 'Data was sent again on another subflow.',
   dataRepairs: 'Data that had reached the peer was sent again, because the peer had not kept it.',
+  dataTooScattered: 'Out-of-order data was dropped because it would have held far more memory than its size.',
+  strangersEvicted:
+    'A connection was reset because unauthorised peers, or callers of mapped ports, held too much memory.',
   dataOutOfWindow: "Data beyond the connection's receive window was dropped.",
   unmappedData: 'Data arrived without its place in the stream, and was dropped.',
   mappingErrors: 'A subflow was reset because its data sequence signals made no sense.',

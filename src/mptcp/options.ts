@@ -3,6 +3,7 @@ import type { CongestionAlgorithm } from '../congestion/controller.ts';
 import type { Endpoint } from '../packet/address.ts';
 import type { TcpSettings } from '../tcp/environment.ts';
 import type { Path } from '../tcp/link.ts';
+import type { PeerClass } from '../tcp/memory.ts';
 import type { ExtensionTerms } from './extensions/terms.ts';
 import type { PathManager } from './paths/path-manager.ts';
 import type { Scheduler } from './send/scheduler.ts';
@@ -43,6 +44,11 @@ export interface ConnectionOptions {
   readonly dscp?: number;
   /** Offers, or accepts, TCP-AO with the default key. Asked for each connection. It does not go with Fast Open. */
   readonly tcpAo?: () => boolean;
+  /**
+   * Default `authorized`. An `unauthorized` peer gets a window of 4 KiB and two subflows. It, or a `caller`, is reset
+   * if its class together holds too much memory.
+   */
+  readonly peerClass?: PeerClass;
   readonly observer?: PathObserver;
 }
 

@@ -2,6 +2,7 @@
 import type { Endpoint } from '../packet/address.ts';
 import type { KeyChain } from '../tcp/ao/keys.ts';
 import type { Link, Path } from '../tcp/link.ts';
+import type { PeerClass } from '../tcp/memory.ts';
 import type { ExtensionName, ExtensionTerms } from './extensions/terms.ts';
 
 export type Failure =
@@ -124,6 +125,8 @@ export interface Stream {
    * given) until the handshake proves the peer's address.
    */
   accept(earlyBytes?: number): void;
+  /** Changes the option `peerClass`, once it is known who the peer is. */
+  setPeerClass(peerClass: PeerClass): void;
   /** Forgets the connection without a word to the peer. */
   discard(): void;
   /** Sends the SYN again, for a connection dialled with `manualSynRetransmit`. */

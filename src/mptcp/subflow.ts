@@ -10,6 +10,7 @@ import type { KeyChain } from '../tcp/ao/keys.ts';
 import type { Protection } from '../tcp/ao/protection.ts';
 import type { TcpFailure, TcpSettings, Timer, Tuple } from '../tcp/environment.ts';
 import type { Link, Path } from '../tcp/link.ts';
+import type { MemoryAccount } from '../tcp/memory.ts';
 import { NO_OPTIONS } from '../tcp/output.ts';
 import type { LivenessStatus, ReceiveStatus, RttStatus, SendStatus, TimeWaitRecord } from '../tcp/status.ts';
 import type { Agreement } from '../tcp/syn-options.ts';
@@ -46,6 +47,7 @@ export interface SubflowOwner {
 export interface SubflowContext {
   readonly env: Environment;
   readonly settings: TcpSettings;
+  readonly memory: MemoryAccount;
   readonly shortSequenceNumbers: boolean;
   readonly handshake: Pick<
     MpCapable,
@@ -102,15 +104,15 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
     readonly localId: number,
     { path, joining, iss, ao }: SubflowOrigin,
   ) {
-    const { env, handshake, sender, receiver, settings } = context;
+    const { env, handshake, sender, receiver, settings, memory } = context;
     ({ link: this.link, local: this.local, remote: this.remote } = tuple);
     this.path = path;
     this.isJoin = joining !== undefined;
     this.openedAt = env.now;
     const own = joining ? { ...settings, manualSynRetransmit: false, connectTimeoutMs: JOIN_TIMEOUT_MS } : settings;
-    this.tcb = new Tcb(env, this, tuple, own, { active: path !== undefined, iss, ao });
+    this.tcb = new Tcb(env, this, tuple, own, { active: path !== undefined, iss, ao, memory });
     ({ rtt: this.rtt, sending: this.sending, receiving: this.receiving, liveness: this.liveness } = this.tcb);
-    this.inbound = new ReceivedMappings(env, handshake, receiver, this.receiving);
+    this.inbound = new ReceivedMappings(env, memory, handshake, receiver, this.receiving);
     this.outbound = new SentMappings(handshake, sender, receiver, context.shortSequenceNumbers);
     if (joining === true) {
       this.announcedBackup = path?.backup === true;

@@ -30,9 +30,10 @@ export interface IncomingSyn {
  *   is taken only with a valid Fast Open cookie.
  * - `hold`: `onConnection` gets the stream now, in state `held`, with the SYN's data readable. Nothing is sent
  *   until `Stream.accept` or `Stream.abort`. A flood does not change this: the screen has vouched for the SYN.
+ * - `authorized`: as `hold`, for a SYN that has shown its right to be served. The listener's `peerClass` is not applied.
  * - `stateless`: as `accept`, always with a SYN cookie.
  */
-export type SynVerdict = 'accept' | 'hold' | 'stateless' | 'reset' | 'ignore';
+export type SynVerdict = 'accept' | 'hold' | 'authorized' | 'stateless' | 'reset' | 'ignore';
 
 export interface ListenOptions extends ConnectionOptions {
   /** Each of these three, when left out, matches any. */

@@ -6,7 +6,7 @@ import { SegmentWriter } from '../packet/segment-writer.ts';
 import type { Segment } from '../packet/segment.ts';
 import type { Timer, TimerOwner, Tuple } from '../tcp/environment.ts';
 import type { Link, Path } from '../tcp/link.ts';
-import { PagePool } from '../tcp/paged-buffer.ts';
+import { PagePool } from '../tcp/memory.ts';
 import type { Peer } from '../tcp/peer.ts';
 import { sendResetFor } from '../tcp/reset.ts';
 import type { TimeWaitRecord } from '../tcp/status.ts';

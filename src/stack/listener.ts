@@ -48,10 +48,12 @@ export class PortListener {
       this.cookies.answer(tuple, syn);
     } else if (!env.admit()) {
       env.refuse(tuple, syn);
-    } else if (verdict === 'hold') {
-      this.create(tuple, true).acceptSyn(syn, data);
-    } else {
+    } else if (verdict === 'accept') {
       this.accept(tuple, syn, data);
+    } else {
+      const connection = this.create(tuple, true);
+      if (verdict === 'authorized') connection.stream.setPeerClass('authorized');
+      connection.acceptSyn(syn, data);
     }
   }
 

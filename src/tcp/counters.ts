@@ -15,7 +15,8 @@ export const TCP_COUNTERS = {
   stalls: 'A subflow went unanswered for several round trips.',
   outOfWindow: 'Segments outside the receive window were dropped.',
   oldTimestamps: 'Segments with an outdated timestamp were dropped.',
-  reassemblyFull: 'Out-of-order segments were dropped because too many gaps were open.',
+  reassemblyFull:
+    'Out-of-order segments were dropped because too many gaps were open, or they were too scattered to be worth their memory.',
   challengeAcks: 'A doubtful reset, SYN or acknowledgment was challenged and not obeyed.',
   aoFailures: 'Segments without a valid TCP-AO signature were dropped.',
   urgentSegments: 'Segments with urgent data arrived; it is delivered in line.',

@@ -3,7 +3,6 @@ import type { Endpoint, Family } from '../packet/address.ts';
 import type { SegmentWriter } from '../packet/segment-writer.ts';
 import type { TcpCounters } from './counters.ts';
 import type { Link } from './link.ts';
-import type { PagePool } from './paged-buffer.ts';
 import type { Peer } from './peer.ts';
 
 export interface Timer {
@@ -30,7 +29,6 @@ export interface TcpEnvironment {
   readonly now: number;
   readonly counters: TcpCounters;
   readonly writer: SegmentWriter;
-  readonly pool: PagePool;
   timer(owner: TimerOwner): Timer;
   peer(link: Link, address: string): Peer;
   initialSequence(tuple: Tuple): number;

@@ -1,32 +1,11 @@
 import { fold, sumBytes, swap } from '../packet/checksum.ts';
-
-const PAGE_SIZE = 16384;
-/** Free pages kept for reuse; the rest go to the garbage collector. */
-const MAX_SPARE_PAGES = 512;
+import { type MemoryAccount, PAGE_SIZE, RECORD_SIZE } from './memory.ts';
 
 interface Page {
   readonly bytes: Uint8Array;
   pins: number;
-}
-
-/** The memory behind all of a stack's buffers. */
-export class PagePool {
-  /** Bytes in pages that buffers hold now. */
-  used = 0;
-  private readonly spare: Page[] = [];
-
-  /** The budget is advice to those who size windows: a page that is asked for is always given. */
-  constructor(readonly budget: number) {}
-
-  take(): Page {
-    this.used += PAGE_SIZE;
-    return this.spare.pop() ?? { bytes: new Uint8Array(Buffer.allocUnsafeSlow(PAGE_SIZE).buffer), pins: 0 };
-  }
-
-  give(page: Page, reusable: boolean): void {
-    this.used -= PAGE_SIZE;
-    if (reusable && this.spare.length < MAX_SPARE_PAGES) this.spare.push(page);
-  }
+  /** The page itself, and a record for each write to it that may have opened a gap. */
+  charged: number;
 }
 
 /** Bytes of a stream, stored by their offset, with gaps allowed. It holds no memory while it is empty. */
@@ -35,20 +14,26 @@ export class PagedBuffer {
   private released = 0;
   /** The end of the furthest write. */
   private top = 0;
+  private lastWriteEnd = 0;
 
-  constructor(private readonly pool: PagePool) {}
+  constructor(private readonly memory: MemoryAccount) {}
 
   write(offset: number, source: Uint8Array, start: number, end: number): void {
     const pages = (this.pages ??= new Map<number, Page>());
+    this.memory.onStored(end - start);
     while (start < end) {
       const index = Math.floor(offset / PAGE_SIZE);
       const within = offset - index * PAGE_SIZE;
       const count = Math.min(end - start, PAGE_SIZE - within);
       let page = pages.get(index);
-      if (!page) pages.set(index, (page = this.pool.take()));
+      const cost = page ? (offset === this.lastWriteEnd ? 0 : RECORD_SIZE) : PAGE_SIZE;
+      if (!page) pages.set(index, (page = { bytes: this.memory.pool.take(), pins: 0, charged: 0 }));
+      page.charged += cost;
+      this.memory.charge(cost);
       page.bytes.set(new Uint8Array(source.buffer, source.byteOffset + start, count), within);
       start += count;
       offset += count;
+      this.lastWriteEnd = offset;
     }
     if (offset > this.top) this.top = offset;
   }
@@ -100,7 +85,7 @@ export class PagedBuffer {
 
   /** Drops everything. The pages are not reused, since a reader may still hold views of them. */
   clear(): void {
-    for (const page of this.pages?.values() ?? []) this.pool.give(page, false);
+    for (const page of this.pages?.values() ?? []) this.memory.charge(-page.charged);
     this.pages = undefined;
   }
 
@@ -110,6 +95,7 @@ export class PagedBuffer {
     if (!page || page.pins > 0) return;
     if (this.pages!.size === 1) this.pages = undefined;
     else this.pages!.delete(index);
-    this.pool.give(page, true);
+    this.memory.charge(-page.charged);
+    this.memory.pool.recycle(page.bytes);
   }
 }

@@ -3,7 +3,8 @@ import { ECN_CONGESTED } from '../packet/ip.ts';
 import { OptionKind, OptionLength, SACK_BLOCK_LENGTH } from '../packet/option-kind.ts';
 import type { SegmentWriter } from '../packet/segment-writer.ts';
 import { CWR, FIN, type Segment } from '../packet/segment.ts';
-import { PagedBuffer, type PagePool } from './paged-buffer.ts';
+import type { MemoryAccount } from './memory.ts';
+import { PagedBuffer } from './paged-buffer.ts';
 import { type Range, RangeSet } from './range-set.ts';
 import { toOffset, toWire } from './sequence.ts';
 import type { ReceiveStatus } from './status.ts';
@@ -57,8 +58,8 @@ export class Receiver implements ReceiveStatus {
   private echoRtt = 0;
   private lastDataAt = -Infinity;
 
-  constructor(pool: PagePool) {
-    this.earlyBuffer = new PagedBuffer(pool);
+  constructor(private readonly memory: MemoryAccount) {
+    this.earlyBuffer = new PagedBuffer(memory);
   }
 
   get next(): number {
@@ -185,6 +186,7 @@ export class Receiver implements ReceiveStatus {
 
   /** What storing out-of-order text at `offset` would do to the SACK blocks. */
   placeOf(offset: number): 'adjoins' | 'new-block' | 'no-room' {
+    if (!this.memory.hasCredit) return 'no-room';
     if (this.blockAt(offset)) return 'adjoins';
     return this.early.ranges.length < MAX_GAPS ? 'new-block' : 'no-room';
   }

@@ -11,6 +11,7 @@ import type { TcpEnvironment, TcpFailure, TcpSettings, Timer, Tuple } from './en
 import { Handshake, MAX_SYN_DATA } from './handshake.ts';
 import type { Link } from './link.ts';
 import { Liveness } from './liveness.ts';
+import type { MemoryAccount } from './memory.ts';
 import { type AckOptions, Output, type SegmentSource } from './output.ts';
 import type { Peer } from './peer.ts';
 import { Receiver, type StoredBytes, type Text } from './receiver.ts';
@@ -39,6 +40,7 @@ export interface TcbOrigin {
   /** From a SYN cookie. */
   readonly iss?: number;
   readonly ao?: Protection;
+  readonly memory: MemoryAccount;
 }
 
 /**
@@ -86,7 +88,7 @@ export class Tcb implements Tuple {
     private readonly owner: TcbOwner,
     tuple: Tuple,
     private readonly settings: TcpSettings,
-    { active, iss = env.initialSequence(tuple), ao }: TcbOrigin,
+    { active, iss = env.initialSequence(tuple), ao, memory }: TcbOrigin,
   ) {
     ({ link: this.link, local: this.local, remote: this.remote } = tuple);
     const family = familyOf(this.local.address);
@@ -98,7 +100,7 @@ export class Tcb implements Tuple {
     this.handshake = new Handshake(env.now, active, settings);
     this.sizer = new SegmentSizer(family, this.link, this.peer.mtu, owner);
     this.sender = new Sender(iss, this.estimator, this.sizer, this.peer, env.counters);
-    this.receiver = new Receiver(env.pool);
+    this.receiver = new Receiver(memory);
     this.monitor = new Liveness(env.now, this.estimator, settings);
     this.output = new Output(env, tuple, settings, iss, owner, this.receiver, this.timestamps, this.counts);
     this.timer = env.timer(this);

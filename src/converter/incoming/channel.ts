@@ -54,6 +54,7 @@ export class Channels {
     if (!ticket) return undefined;
     const join = localService((client, onClientDone) => {
       this.tickets.delete(key);
+      client.setPeerClass('caller');
       ticket.handlers.onConnected({
         options: NO_OPTIONS,
         join: (remote, onRemoteDone) =>

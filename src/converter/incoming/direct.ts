@@ -26,6 +26,7 @@ export function directHolder(stack: Stack, address: string, pathTo: (address: st
         manualSynRetransmit: !verified,
         // The client is the passive end here, so it offers its other links with ADD_ADDR.
         mesh: true,
+        peerClass: 'caller',
       });
       readMessage(stream, {
         onClose: (failure) => handlers.onFailed(failure ?? { kind: 'reset' }),

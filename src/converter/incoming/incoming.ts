@@ -87,6 +87,7 @@ export class Incoming {
     const key = formatEndpoint(mapping.external);
     const listener = stack.listen({
       ...mapping.external,
+      peerClass: 'caller',
       // A SYN's data must not reach the client's service before its sender is proven.
       screen: ({ data }) =>
         data.length === 0 && this.rates.take(key, stack.now(), UNPROVEN_SYNS_PER_SECOND) ? 'hold' : 'stateless',

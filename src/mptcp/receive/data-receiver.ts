@@ -1,4 +1,5 @@
 import type { WireDsn } from '../../packet/dss.ts';
+import type { MemoryAccount } from '../../tcp/memory.ts';
 import { PagedBuffer } from '../../tcp/paged-buffer.ts';
 import { RangeSet } from '../../tcp/range-set.ts';
 import { type MeasuredSubflow, ReceiveTuning } from '../buffer-tuning.ts';
@@ -6,7 +7,7 @@ import { DataSpace } from '../data-space.ts';
 import type { Environment } from '../environment.ts';
 
 const MAX_GAPS = 16_384;
-/** The window's edge moves in steps of at least this, against silly windows (RFC 9293 section 3.8.6.2.2). */
+/** The window's edge moves in steps of this or half the buffer, against silly windows (RFC 9293 section 3.8.6.2.2). */
 const WINDOW_STEP = 4096;
 
 /** The bits of `DataReceiver.takeEvents`. */
@@ -32,8 +33,11 @@ export class DataReceiver {
   private readonly early = new RangeSet();
   private readonly tuning = new ReceiveTuning();
 
-  constructor(private readonly env: Pick<Environment, 'pool' | 'counters'>) {
-    this.buffer = new PagedBuffer(env.pool);
+  constructor(
+    private readonly env: Pick<Environment, 'counters'>,
+    private readonly memory: MemoryAccount,
+  ) {
+    this.buffer = new PagedBuffer(memory);
   }
 
   /** The stream's bytes before this came in the SYN, and have no data sequence numbers. */
@@ -90,7 +94,11 @@ export class DataReceiver {
 
   /** No subflow can have more than this on its way. */
   get span(): number {
-    return Math.max(this.edge - this.consumed, this.tuning.size(this.env.pool));
+    return Math.max(this.edge - this.consumed, this.tuning.size(this.memory));
+  }
+
+  private get windowStep(): number {
+    return Math.min(WINDOW_STEP, this.tuning.size(this.memory) / 2);
   }
 
   /** The `ReceiveEvent` bits that have been raised since the last call. */
@@ -102,7 +110,7 @@ export class DataReceiver {
 
   advertise(): number {
     const possible = this.possibleEdge();
-    if (possible - this.edge >= WINDOW_STEP) this.edge = possible;
+    if (possible - this.edge >= this.windowStep) this.edge = possible;
     return this.window;
   }
 
@@ -130,7 +138,8 @@ export class DataReceiver {
 
   /** Whether bytes that end here are worth storing ahead of their turn on the subflow. */
   wantsEarly(end: number): boolean {
-    return end > this.wholeTo && end <= Math.min(this.edge, this.finAt) && this.early.ranges.length < MAX_GAPS / 2;
+    const hasRoom = this.memory.hasCredit && this.early.ranges.length < MAX_GAPS / 2;
+    return hasRoom && end > this.wholeTo && end <= Math.min(this.edge, this.finAt);
   }
 
   /** Stores mapped bytes that belong at `offset`. Of two copies the first stands (RFC 8684 section 3.3.1). */
@@ -160,7 +169,7 @@ export class DataReceiver {
     this.consumed += Math.min(count, this.readable);
     this.buffer.release(this.consumed);
     this.tuning.onConsumed(now, this.consumed, subflows);
-    return this.possibleEdge() - this.edge >= Math.max(WINDOW_STEP, this.window) && !this.finished;
+    return this.possibleEdge() - this.edge >= Math.max(this.windowStep, this.window) && !this.finished;
   }
 
   close(): void {
@@ -177,6 +186,11 @@ export class DataReceiver {
       if (early.ranges.length >= MAX_GAPS) return;
     }
     if (first >= to) return;
+    if (first > this.wholeTo && !this.memory.hasCredit) {
+      this.env.counters.dataTooScattered++;
+      this.dropped = true;
+      return;
+    }
     for (let from = first; from < to;) {
       const stored = early.from(from);
       const gapEnd = Math.min(to, stored?.start ?? to);
@@ -192,6 +206,6 @@ export class DataReceiver {
   }
 
   private possibleEdge(): number {
-    return this.consumed + this.tuning.size(this.env.pool);
+    return this.consumed + this.tuning.size(this.memory);
   }
 }

@@ -2,6 +2,7 @@ import { sumBytes } from '../../packet/checksum.ts';
 import { type Dss, dssChecksum, NO_CHECKSUM, type WireDsn } from '../../packet/dss.ts';
 import type { Capable } from '../../packet/mptcp-option.ts';
 import type { Segment } from '../../packet/segment.ts';
+import { type MemoryAccount, RECORD_SIZE } from '../../tcp/memory.ts';
 import { PagedBuffer } from '../../tcp/paged-buffer.ts';
 import { firstEndingAfter, type Range } from '../../tcp/range-set.ts';
 import type { StoredBytes } from '../../tcp/receiver.ts';
@@ -55,12 +56,13 @@ export class ReceivedMappings {
   private synBytes = 0;
 
   constructor(
-    private readonly env: Pick<Environment, 'pool' | 'counters'>,
+    private readonly env: Pick<Environment, 'counters'>,
+    private readonly memory: MemoryAccount,
     private readonly handshake: Pick<MpCapable, 'version' | 'checksums'>,
     private readonly receiver: DataReceiver,
     private readonly subflow: Pick<ReceiveStatus, 'next'>,
   ) {
-    this.held = new PagedBuffer(env.pool);
+    this.held = new PagedBuffer(memory);
   }
 
   get holdsUnmapped(): boolean {
@@ -200,7 +202,8 @@ export class ReceivedMappings {
 
   /** The connection has become plain TCP: what is on hold is simply the stream's next bytes. */
   onFallback(): void {
-    this.mappings.length = this.unmappedSegments = 0;
+    this.forget(this.mappings.length);
+    this.unmappedSegments = 0;
     while (this.holding) {
       const view = this.held.view(this.heldStart, this.heldEnd);
       this.receiver.insertPlain(this.heldStart - 1, view, 0, view.length);
@@ -211,6 +214,7 @@ export class ReceivedMappings {
 
   close(): void {
     this.held.clear();
+    this.forget(this.mappings.length);
   }
 
   private add(mapping: Mapping): Fault | undefined {
@@ -226,10 +230,16 @@ export class ReceivedMappings {
       this.env.counters.mappingErrors++;
       return 'protocol-error';
     }
-    if (mappings.length >= MAX_MAPPINGS && index > 0) return 'unusable';
+    if (index > 0 && (mappings.length >= MAX_MAPPINGS || !this.memory.hasCredit)) return 'unusable';
     if (mapping.data !== mapping.start - 1 || mapping.stream !== this.receiver) this.contiguous = false;
     mappings.splice(index, 0, mapping);
+    this.memory.charge(RECORD_SIZE);
     return undefined;
+  }
+
+  /** Drops the first mappings. */
+  private forget(count: number): void {
+    for (let left = count; left > 0 && this.mappings.shift(); left--) this.memory.charge(-RECORD_SIZE);
   }
 
   private drain(): Fault | undefined {
@@ -245,7 +255,7 @@ export class ReceivedMappings {
         this.discard(mapping.start);
       } else if (checked && mapping.start < this.heldStart) {
         this.discard(end);
-        if (end === mapping.end) this.mappings.shift();
+        if (end === mapping.end) this.forget(1);
       } else if (checked && end < mapping.end) {
         return undefined;
       } else if (checked && !this.verify(mapping, this.held.sum(mapping.start, end))) {
@@ -276,7 +286,7 @@ export class ReceivedMappings {
   }
 
   private finish(mapping: Mapping): void {
-    this.mappings.shift();
+    this.forget(1);
     if (mapping.fin) this.onFin(mapping.data + mapping.end - mapping.start);
   }
 

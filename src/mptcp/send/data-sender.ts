@@ -1,4 +1,5 @@
 import type { WireDsn } from '../../packet/dss.ts';
+import type { MemoryAccount } from '../../tcp/memory.ts';
 import { PagedBuffer } from '../../tcp/paged-buffer.ts';
 import { RangeSet } from '../../tcp/range-set.ts';
 import { bufferLimit, sendBufferSize } from '../buffer-tuning.ts';
@@ -32,11 +33,12 @@ export class DataSender implements SendQueue {
   private readonly timer = new DataRetransmitTimer();
 
   constructor(
-    private readonly env: Pick<Environment, 'pool' | 'counters'>,
+    private readonly env: Pick<Environment, 'counters'>,
+    private readonly memory: MemoryAccount,
     private readonly handshake: Pick<MpCapable, 'multipath' | 'keyConfirmed'>,
     private readonly nagle: boolean,
   ) {
-    this.buffer = new PagedBuffer(env.pool);
+    this.buffer = new PagedBuffer(memory);
   }
 
   /** The stream's bytes before this went in the SYN, and have no data sequence numbers. */
@@ -80,7 +82,7 @@ export class DataSender implements SendQueue {
   }
 
   get window(): number {
-    return Math.min(this.edge - this.ackedTo, bufferLimit(this.env.pool));
+    return Math.min(this.edge - this.ackedTo, bufferLimit(this.memory));
   }
 
   get due(): number {
@@ -258,7 +260,7 @@ export class DataSender implements SendQueue {
   }
 
   private room(subflows: Subflows): number {
-    return Math.max(0, sendBufferSize(subflows, this.env.pool) - (this.writtenTo - this.ackedTo));
+    return Math.max(0, sendBufferSize(subflows, this.memory) - (this.writtenTo - this.ackedTo));
   }
 
   private advance(acked: number, subflows: Subflows): void {

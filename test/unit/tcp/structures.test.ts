@@ -2,7 +2,8 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { Timers } from '../../../src/stack/timers.ts';
-import { PagedBuffer, PagePool } from '../../../src/tcp/paged-buffer.ts';
+import { MemoryAccount, PagePool } from '../../../src/tcp/memory.ts';
+import { PagedBuffer } from '../../../src/tcp/paged-buffer.ts';
 import { RangeSet } from '../../../src/tcp/range-set.ts';
 import { Scoreboard } from '../../../src/tcp/scoreboard.ts';
 import { toOffset, toWire } from '../../../src/tcp/sequence.ts';
@@ -41,7 +42,7 @@ it('a paged buffer keeps what is unreleased or pinned, and then holds nothing', 
   fc.assert(
     fc.property(steps(['write', 'write', 'release', 'pin', 'unpin'], 25_000), (script) => {
       const pool = new PagePool(Infinity);
-      const buffer = new PagedBuffer(pool);
+      const buffer = new PagedBuffer(new MemoryAccount(pool, { onEvicted() {} }));
       const pins: [number, number][] = [];
       let [released, top] = [0, 0];
       const check = (start: number, end: number) =>
