@@ -178,7 +178,7 @@ export class Bench {
   }
 
   link({ link }: Access) {
-    return this.status().links.find(({ name }) => name === link.name)!;
+    return this.status(false).links.find(({ name }) => name === link.name)!;
   }
 
   events(): string[] {

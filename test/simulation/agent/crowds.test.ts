@@ -36,7 +36,9 @@ test('joins that fail soon after others have passed are not taken for meddling',
     await bench.run(15_000);
     expect(bench.laptop.stack.counters.joinsFailed).toBeGreaterThan(5);
     expect(bench.link(bench.cell).transport).toBe('tun');
-    await bench.until(() => bench.link(bench.cell).transport === 'udp');
+    // A status report after every packet would take minutes.
+    for (let seconds = 0; seconds < 60 && bench.link(bench.cell).transport === 'tun'; seconds++) await bench.run(1000);
+    expect(bench.link(bench.cell).transport).toBe('udp');
   }));
 
 test.each([30, 90, 200, 400, 700, 1000])(

@@ -119,6 +119,7 @@ describe('source addresses', () => {
     new Sources(configWith({ source })).route(
       {
         path: (address) => ({ address }) as Path,
+        permits: () => true,
         sourceFor: (remote) => (routes.test(remote) ? '11.0.0.1' : undefined),
       },
       {
