@@ -124,6 +124,11 @@ export class Relay {
     this.quotas.limits = policy.limits ?? DEFAULT_LIMITS;
   }
 
+  /** Whether a SYN may go to an endpoint that a client has announced as its own. */
+  mayJoinAt(endpoint: Endpoint): boolean {
+    return this.policy.access.lists(endpoint.address) || this.policy.destinations(endpoint);
+  }
+
   /** Resets every connection of a device. */
   revoke(device: string): void {
     for (const { client, stream } of this.open) {

@@ -55,6 +55,8 @@ export function stackDialer(
         // One subflow to a server gains nothing from checksums, and would pay for them on every byte.
         checksums: 'off',
         tryVersion0: true,
+        // A server could otherwise aim SYNs at banned destinations with ADD_ADDR.
+        mayJoinAt: () => false,
         ...options,
         ...(plain && { multipath: false }),
         path,

@@ -28,6 +28,8 @@ export class Roster {
   readonly invitations: InvitationSecrets;
   private readonly members = new LRUCache<string, Member>({ max: CACHED_DEVICES });
   private readonly revoked: Set<string>;
+  /** Found expired or missing since the last refresh. Their cookies would otherwise each cost a read of the disk. */
+  private readonly lapsed = new Set<string>();
 
   constructor(
     private readonly registry: Registry,
@@ -43,6 +45,7 @@ export class Roster {
   /** Takes in what other processes have changed. */
   refresh(): void {
     this.replays.expire(this.now());
+    this.lapsed.clear();
     for (const id of this.registry.revocations.names()) {
       if (this.revoked.has(id)) continue;
       this.revoked.add(id);
@@ -68,11 +71,15 @@ export class Roster {
 
   /** Undefined if it is unknown, revoked or expired. */
   device(id: string): Device | undefined {
-    if (this.revoked.has(id)) return undefined;
+    if (this.revoked.has(id) || this.lapsed.has(id)) return undefined;
     const cached = this.members.get(id);
-    // Another node may have enrolled or renewed it a moment ago.
-    const member = cached && cached.expires > this.now() ? cached : this.load(id);
-    return member && member.expires > this.now() ? member.device : undefined;
+    if (cached && cached.expires > this.now()) return cached.device;
+    // Another node may have enrolled or renewed it a moment ago. A record that is damaged, and throws, stays lapsed too.
+    this.lapsed.add(id);
+    const member = this.load(id);
+    if (!member || member.expires <= this.now()) return undefined;
+    this.lapsed.delete(id);
+    return member.device;
   }
 
   /** Undefined if there is no record of it. */

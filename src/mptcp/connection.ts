@@ -221,7 +221,10 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
   acceptJoin(tuple: Tuple, syn: Segment, request: JoinSyn, ao: Protection | undefined): boolean {
     const limit = this.context.memory.peerClass === 'unauthorized' ? MAX_UNAUTHORIZED_SUBFLOWS : MAX_SUBFLOWS;
     if (this.members.length >= limit) {
-      this.members.find(({ liveness }) => liveness.stalled)?.reset(ResetReason.noResources);
+      // Anyone who has seen the token can start a join, so the oldest unfinished one gives way first.
+      const unproven = this.members.find(({ joining, path }) => joining && !path);
+      if (unproven) this.env.counters.joinsProhibited++;
+      (unproven ?? this.members.find(({ liveness }) => liveness.stalled))?.reset(ResetReason.noResources);
       this.settle();
     }
     if (this.members.length >= limit || !this.joinable) return false;

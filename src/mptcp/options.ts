@@ -70,6 +70,8 @@ export interface ConnectOptions extends ConnectionOptions {
   readonly paths?: () => readonly Path[];
   /** Other addresses of the same peer, for paths that cannot reach `remote`. ADD_ADDR adds to them. */
   readonly alternatives?: readonly Endpoint[];
+  /** Whether to join at an endpoint that the peer has announced. Default: yes. */
+  readonly mayJoinAt?: (announced: Endpoint) => boolean;
   /** A subflow from every path to every address of the peer, not one for each link. */
   readonly mesh?: boolean;
   /** Makes the connection's path manager, in place of the one that `paths` and `mesh` describe. */

@@ -12,6 +12,7 @@ import type { TcpFailure, TcpSettings, Timer, Tuple } from '../tcp/environment.t
 import type { Link, Path } from '../tcp/link.ts';
 import type { MemoryAccount } from '../tcp/memory.ts';
 import { NO_OPTIONS } from '../tcp/output.ts';
+import type { Peer } from '../tcp/peer.ts';
 import type { LivenessStatus, ReceiveStatus, RttStatus, SendStatus, TimeWaitRecord } from '../tcp/status.ts';
 import type { Agreement } from '../tcp/syn-options.ts';
 import { Tcb, type TcbOwner } from '../tcp/tcb.ts';
@@ -151,6 +152,10 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
 
   get failure(): TcpFailure | undefined {
     return this.tcb.failure;
+  }
+
+  get peer(): Peer {
+    return this.tcb.peer;
   }
 
   get remoteId(): number {

@@ -68,7 +68,7 @@ class PolledStack implements Stack {
     const { listeners } = this.demultiplexer;
     const listener = new PortListener(this.env, options);
     listeners.add(listener);
-    return { close: () => void listeners.delete(listener) };
+    return { close: () => listeners.delete(listener) };
   }
 
   pathsChanged(): void {

@@ -10,11 +10,11 @@ import type { Tuple } from '../tcp/environment.ts';
 import type { Link } from '../tcp/link.ts';
 import type { ListenOptions } from './api.ts';
 import type { StackEnvironment } from './environment.ts';
-import type { PortListener } from './listener.ts';
+import { ListenerTable } from './listener-table.ts';
 
 /** Takes each packet to its subflow, or to a listener, or answers it with a reset. */
 export class Demultiplexer {
-  readonly listeners = new Set<PortListener>();
+  readonly listeners = new ListenerTable();
   private readonly ip = new IpHeader();
   private readonly segment = new Segment();
 
@@ -57,7 +57,7 @@ export class Demultiplexer {
     if (env.timeWait.absorb(tuple, segment) || segment.flags & RST) return;
     const control = segment.flags & (SYN | ACK);
     const request = control === SYN ? segment.find('joinSyn') : undefined;
-    const listener = this.listenerFor(tuple);
+    const listener = this.listeners.find(tuple);
     // A listener for plain TCP, as for captured traffic, knows no joins and takes the SYN like any other.
     if (request && listener?.options.multipath !== false) return this.handleJoin(tuple, request);
     if (!listener) return env.refuse(tuple, segment);
@@ -91,17 +91,5 @@ export class Demultiplexer {
     if (connection.acceptJoin(tuple, segment, request, ao)) return;
     env.counters.joinsProhibited++;
     refuse(ResetReason.noResources, true);
-  }
-
-  private listenerFor(tuple: Tuple): PortListener | undefined {
-    let best: PortListener | undefined;
-    let bestFit = -1;
-    for (const listener of this.listeners) {
-      const fit = listener.fit(tuple);
-      if (fit <= bestFit) continue;
-      best = listener;
-      bestFit = fit;
-    }
-    return best;
   }
 }

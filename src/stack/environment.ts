@@ -84,10 +84,12 @@ export class StackEnvironment implements ConnectionHost {
 
   attach(subflow: Subflow): void {
     this.table.add(subflow);
+    this.peers.retain(subflow, subflow.peer);
   }
 
   detach(subflow: Subflow, timeWait: TimeWaitRecord | undefined): void {
     this.table.delete(subflow);
+    this.peers.release(subflow, subflow.peer);
     subflow.link.release?.(subflow.local, subflow.remote);
     if (timeWait) this.timeWait.add(timeWait);
   }

@@ -25,12 +25,11 @@ export class PortListener {
     this.cookies = new SynCookies(env, env.secrets, options);
   }
 
-  /** How closely it names this tuple's local end; -1 if it does not match. */
+  /** How closely it names this tuple's link and local address; -1 if it does not match. */
   fit({ link, local }: Tuple): number {
     const { options } = this;
     if ((options.link ?? link) !== link || (options.address ?? local.address) !== local.address) return -1;
-    if ((options.port ?? local.port) !== local.port) return -1;
-    return (options.port === undefined ? 0 : 4) + (options.address ? 2 : 0) + (options.link ? 1 : 0);
+    return (options.address ? 2 : 0) + (options.link ? 1 : 0);
   }
 
   onSyn(tuple: Tuple, syn: Segment): void {

@@ -1,25 +1,56 @@
 import { LRUCache } from 'lru-cache';
 import { familyOf } from '../packet/address.ts';
+import type { Tuple } from '../tcp/environment.ts';
 import type { Link } from '../tcp/link.ts';
 import { Peer } from '../tcp/peer.ts';
 
-const MAX_PEERS_PER_LINK = 4096;
+export const MAX_PEERS_PER_LINK = 4096;
 
-/** What has been learned of each peer, by link (RFC 9040). The least recently dialled or accepted go first. */
+interface Peers {
+  /** These are never evicted, so that a crowd of other addresses cannot part the connections to one peer. */
+  readonly inUse: Map<string, { readonly peer: Peer; subflows: number }>;
+  readonly idle: LRUCache<string, Peer>;
+}
+
+/** What has been learned of each peer, by link (RFC 9040). Of those with no subflow, the least recently used go first. */
 export class PeerCache {
-  private readonly byLink = new WeakMap<Link, LRUCache<string, Peer>>();
+  private readonly byLink = new WeakMap<Link, Peers>();
 
   get(link: Link, address: string): Peer {
-    let peers = this.byLink.get(link);
-    // Sized by count rather than with `max`, which would allocate the whole table for every link.
-    if (!peers)
-      this.byLink.set(link, (peers = new LRUCache({ maxSize: MAX_PEERS_PER_LINK, sizeCalculation: () => 1 })));
-    let peer = peers.get(address);
-    if (!peer) peers.set(address, (peer = new Peer(familyOf(address))));
+    const { inUse, idle } = this.peersOn(link);
+    let peer = inUse.get(address)?.peer ?? idle.get(address);
+    if (!peer) idle.set(address, (peer = new Peer(familyOf(address))));
     return peer;
+  }
+
+  /** For a subflow that has just been given `peer`. */
+  retain({ link, remote: { address } }: Tuple, peer: Peer): void {
+    const { inUse, idle } = this.peersOn(link);
+    const entry = inUse.get(address) ?? { peer, subflows: 0 };
+    if (entry.subflows++ > 0) return;
+    inUse.set(address, entry);
+    idle.delete(address);
+  }
+
+  release({ link, remote: { address } }: Tuple, peer: Peer): void {
+    const { inUse, idle } = this.peersOn(link);
+    const entry = inUse.get(address);
+    // The link may have been forgotten since the subflow began.
+    if (entry?.peer !== peer || --entry.subflows > 0) return;
+    inUse.delete(address);
+    idle.set(address, peer);
   }
 
   forget(link: Link): void {
     this.byLink.delete(link);
+  }
+
+  private peersOn(link: Link): Peers {
+    let peers = this.byLink.get(link);
+    if (peers) return peers;
+    // Sized by count rather than with `max`, which would allocate the whole table for every link.
+    peers = { inUse: new Map(), idle: new LRUCache({ maxSize: MAX_PEERS_PER_LINK, sizeCalculation: () => 1 }) };
+    this.byLink.set(link, peers);
+    return peers;
   }
 }

@@ -4,28 +4,36 @@ import { readMessage } from '../../convert/read.ts';
 import type { Stack } from '../../stack/api.ts';
 import type { Path } from '../../tcp/link.ts';
 import { clientAt } from '../access.ts';
+import type { Relay } from '../relay.ts';
 import { streamServer } from '../stack-dialer.ts';
 import type { Holder } from './mappings.ts';
 
+export interface DirectOptions {
+  readonly stack: Stack;
+  readonly relay: Pick<Relay, 'mayJoinAt'>;
+  pathTo(address: string): Path | undefined;
+}
+
 /** The holder of the mappings that `address` asks for over UDP. It is sent a SYN with a Connect TLV. */
-export function directHolder(stack: Stack, address: string, pathTo: (address: string) => Path | undefined): Holder {
+export function directHolder(address: string, options: DirectOptions): Holder {
   return {
     client: clientAt(address),
     authenticated: false,
     identify: () => address,
     dial: ({ from, destination, verified }, handlers) => {
-      const path = pathTo(address);
+      const path = options.pathTo(address);
       if (!path) {
         handlers.onFailed({ kind: 'offline' });
         return {};
       }
-      const stream = stack.connect({
+      const stream = options.stack.connect({
         path,
         remote: { address, port: destination.port },
         synData: encodeMessage({ connect: { peer: from, options: [] } }),
         manualSynRetransmit: !verified,
         // The client is the passive end here, so it offers its other links with ADD_ADDR.
         mesh: true,
+        mayJoinAt: (announced) => options.relay.mayJoinAt(announced),
         peerClass: 'caller',
       });
       readMessage(stream, {

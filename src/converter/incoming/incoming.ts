@@ -63,8 +63,7 @@ export class Incoming {
 
   /** Answers a PCP datagram. The caller has checked that `source` is a listed client. */
   answerDatagram(request: Buffer, source: string): Buffer | undefined {
-    const holder = directHolder(this.options.stack, source, (address) => this.options.pathTo(address));
-    return this.answer(request, holder, source);
+    return this.answer(request, directHolder(source, this.options), source);
   }
 
   /** Ends every mapping, so that clients make them anew on another node. Open connections go on. */

@@ -71,8 +71,9 @@ export class Joiner {
     announced: readonly Endpoint[],
     firstDenied: boolean,
   ): PathPlan<Subflow>['steps'] {
-    const { remote, alternatives = [] } = this.options;
-    const remotes = firstDenied ? announced : [remote, ...alternatives, ...announced];
+    const { remote, alternatives = [], mayJoinAt } = this.options;
+    const allowed = mayJoinAt ? announced.filter(mayJoinAt) : announced;
+    const remotes = firstDenied ? allowed : [remote, ...alternatives, ...allowed];
     const { steps, reviewAt } = this.manager.plan(this.env.now, subflows, paths, remotes);
     this.reviewAt = reviewAt;
     return steps;

@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { PassThrough } from 'node:stream';
 import { connect } from 'node:tls';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { CERTIFICATE_LIFE_MS } from '../../../src/management/certificates.ts';
 import { frame } from '../../../src/management/framing.ts';
 import { HANDSHAKES_PER_SECOND, HandshakeQueue } from '../../../src/management/handshake-queue.ts';
 import { MAX_STRANGERS, MAX_STRANGERS_A_SOURCE } from '../../../src/management/handshake-queue.ts';
@@ -42,6 +43,18 @@ test('without its secret, a used or withdrawn invitation looks like any other, a
     await expect(client.join(guess)).rejects.toThrow('does not know');
   }
   expect(reads.flatMap(({ mock }) => mock.calls)).toEqual([]);
+});
+
+test("an expired device's cookies do not each cost a read of the disk", async () => {
+  vi.useFakeTimers({ toFake: ['setInterval'] });
+  onTestFinished(() => void vi.useRealTimers());
+  const node = await startNode();
+  const cookie = (await enrol(node)).cookie();
+  node.clock.ahead = 2 * CERTIFICATE_LIFE_MS;
+  const read = vi.spyOn(RecordStore.prototype, 'read');
+  onTestFinished(() => read.mockRestore());
+  for (let count = 0; count < 10; count++) expect(verdictOn(node, cookie)).toBe('revoked');
+  expect(read).toHaveBeenCalledOnce();
 });
 
 test('an invitation with a random id, as the first release made them, still enrols', async () => {

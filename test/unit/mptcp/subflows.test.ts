@@ -110,6 +110,14 @@ describe('MP_JOIN', () => {
     expect(resetReason(peer, answer)).toEqual([1, 2]);
   });
 
+  it('is not kept out by unfinished joins from someone who has seen the token', () => {
+    const session = new Session().accepted();
+    for (let id = 1; id < 20; id++) session.sendJoin({ id });
+    session.joined({ id: 20 });
+    expect(states(session).filter((state) => state === 'active')).toHaveLength(2);
+    expect(states(session)).toHaveLength(8);
+  });
+
   it('may be of the other family', () => {
     const session = new Session().accepted();
     session.send(session.joined({ ours: '2001:db8::1', address: '2001:db8::2' }), 1, 'six');
@@ -213,6 +221,12 @@ describe('ADD_ADDR, received', () => {
     expect(session.bench.counters.addressesLearned).toBe(0);
     for (let id = 1; id < 20; id++) signal(session.first, session.addAddress(id, `203.0.113.${id}`));
     expect(session.bench.counters.addressesLearned).toBe(8);
+  });
+
+  it.each([true, false])('is joined at only if policy says %s', (allowed) => {
+    const session = new Session().dialled({ mesh: true, mayJoinAt: ({ address }) => allowed && address === OTHER });
+    signal(session.first, session.addAddress(5, OTHER, 81));
+    expect(states(session)).toHaveLength(allowed ? 2 : 1);
   });
 
   it('that leads nowhere does the connection no harm', () => {

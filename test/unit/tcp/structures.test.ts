@@ -1,6 +1,7 @@
 // Each data structure against a model that is too simple to be wrong.
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
+import { MAX_PEERS_PER_LINK, PeerCache } from '../../../src/stack/peer-cache.ts';
 import { Timers } from '../../../src/stack/timers.ts';
 import { MemoryAccount, PagePool } from '../../../src/tcp/memory.ts';
 import { PagedBuffer } from '../../../src/tcp/paged-buffer.ts';
@@ -8,7 +9,7 @@ import { RangeSet } from '../../../src/tcp/range-set.ts';
 import { Scoreboard } from '../../../src/tcp/scoreboard.ts';
 import { toOffset, toWire } from '../../../src/tcp/sequence.ts';
 import { Random } from '../../simulation/network/random.ts';
-import { checksum } from './script.ts';
+import { checksum, Wire } from './script.ts';
 
 /** Lists of an action and two numbers. */
 const steps = <T extends string>(actions: T[], largest: number) =>
@@ -167,4 +168,21 @@ it('sequence numbers map to offsets across any number of wraps', () => {
       },
     ),
   );
+});
+
+it('a peer stays cached while a subflow uses it, however many others come', () => {
+  const [cache, { link }] = [new PeerCache(), new Wire('eth').path()];
+  const tuple = { link, local: { address: '192.0.2.1', port: 1 }, remote: { address: '192.0.2.2', port: 2 } };
+  const afterCrowd = () => {
+    for (let index = 0; index < MAX_PEERS_PER_LINK; index++) cache.get(link, `10.0.${index >> 8}.${index & 255}`);
+    return cache.get(link, tuple.remote.address);
+  };
+  const peer = afterCrowd();
+  cache.retain(tuple, peer);
+  cache.retain(tuple, peer);
+  cache.release(tuple, peer);
+  expect(afterCrowd()).toBe(peer);
+  cache.release(tuple, peer);
+  expect(cache.get(link, tuple.remote.address)).toBe(peer);
+  expect(afterCrowd()).not.toBe(peer);
 });
