@@ -14,7 +14,7 @@ import {
 } from './message.ts';
 import { AGENT_ID_LENGTH, decodePreferences, encodePreferences, PREFERENCES_TYPE } from './preferences.ts';
 import { readMessage } from './read.ts';
-import { decodeOptions, multipathVersion, type TcpOption } from './tcp-options.ts';
+import { decodeOptions, type MultipathOffer, multipathOffer, type TcpOption } from './tcp-options.ts';
 
 /** How often one connection may follow a `retry` outcome. An address that keeps changing could ask for ever. */
 export const MAX_RETRIES = 3;
@@ -40,8 +40,8 @@ export type ConvertOutcome =
       readonly kind: 'connected';
       /** Empty if the converter did not say. */
       readonly serverOptions: readonly TcpOption[];
-      /** The MPTCP version that the server answered with, if any. */
-      readonly serverMultipath: 0 | 1 | undefined;
+      /** Set if the server answered with MPTCP. */
+      readonly serverMultipath: MultipathOffer | undefined;
       readonly extensions: Extensions;
     }
   | { readonly kind: 'info'; readonly supportedOptions: readonly number[]; readonly extensions: Extensions }
@@ -151,7 +151,7 @@ export class ConvertClient {
         : { kind: 'meddled' };
     }
     const serverOptions = (extendedHeader && decodeOptions(extendedHeader)) ?? [];
-    return { kind: 'connected', serverOptions, serverMultipath: multipathVersion(serverOptions), extensions };
+    return { kind: 'connected', serverOptions, serverMultipath: multipathOffer(serverOptions), extensions };
   }
 
   private interpretError({ code, value }: ConvertError, sent: Message, from: string): ConvertOutcome {

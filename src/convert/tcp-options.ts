@@ -1,4 +1,5 @@
 // TCP options as Convert carries them: in an Extended Connect TLV, and in the copy of a server's SYN+ACK.
+import { CapableFlag } from '../packet/mptcp-option.ts';
 import { OptionKind } from '../packet/option-kind.ts';
 
 export interface TcpOption {
@@ -36,9 +37,16 @@ export function decodeOptions(bytes: Uint8Array): TcpOption[] | undefined {
   return options;
 }
 
-/** The version in an MP_CAPABLE option, if there is one of a version that we speak. */
-export function multipathVersion(options: readonly TcpOption[]): 0 | 1 | undefined {
+export interface MultipathOffer {
+  readonly version: 0 | 1;
+  /** The C flag: it takes joins only at the addresses that it goes on to announce. */
+  readonly deniesJoin: boolean;
+}
+
+/** From an MP_CAPABLE option, if there is one of a version that we speak. */
+export function multipathOffer(options: readonly TcpOption[]): MultipathOffer | undefined {
   // The first byte holds the subtype, which is 0 for MP_CAPABLE, and the version.
-  const first = options.find(({ kind }) => kind === OptionKind.mptcp)?.value[0];
-  return first === 0 || first === 1 ? first : undefined;
+  const [version, flags = 0] = options.find(({ kind }) => kind === OptionKind.mptcp)?.value ?? [];
+  if (version !== 0 && version !== 1) return undefined;
+  return { version, deniesJoin: version === 1 && (flags & CapableFlag.denyJoin) !== 0 };
 }

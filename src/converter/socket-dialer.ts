@@ -1,6 +1,7 @@
 // Dials servers through ordinary sockets. It needs no privilege, but cannot see the options of a SYN+ACK.
 import { connect } from 'node:net';
 import type { DialFailure } from '../convert/request.ts';
+import { passKeepAlives } from '../host/keep-alive.ts';
 import { type Family, familyOf } from '../packet/address.ts';
 import { bridge } from '../streams/bridge.ts';
 import { type Dialer, NO_OPTIONS } from './dialer.ts';
@@ -13,7 +14,14 @@ export const socketDialer: Dialer = ({ destination, fastOpen }, handlers) => {
   socket.once('connect', () => {
     socket.off('error', onError);
     if (fastOpen) socket.write(fastOpen.data);
-    handlers.onConnected({ options: NO_OPTIONS, join: (client, onDone) => bridge(client, socket, onDone) });
+    handlers.onConnected({
+      options: NO_OPTIONS,
+      join(client, onDone) {
+        const relayed = bridge(client, socket, onDone);
+        passKeepAlives(client, socket);
+        return relayed;
+      },
+    });
   });
   return {
     cancel: () => {

@@ -61,6 +61,10 @@ export class ApplicationStream implements Stream {
     return this.connection.extensionNames;
   }
 
+  get silent(): boolean {
+    return this.connection.silent;
+  }
+
   peek(limit = Infinity): Uint8Array[] {
     return this.connection.peek(Math.min(limit, this.readable));
   }
@@ -104,6 +108,14 @@ export class ApplicationStream implements Stream {
 
   repeatSyn(): void {
     this.connection.repeatSyn();
+  }
+
+  keepAlive(): void {
+    this.connection.keepAlive();
+  }
+
+  setFarEndSilent(silent: boolean): void {
+    this.connection.setFarEndSilent(silent);
   }
 
   extend(terms: ExtensionTerms): void {

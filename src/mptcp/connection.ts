@@ -20,6 +20,7 @@ import type { Fault } from './fault.ts';
 import { FirstSyn } from './handshake/first-syn.ts';
 import { MpCapable, type RecoveredHandshake } from './handshake/mp-capable.ts';
 import { OptionDropDetector } from './handshake/option-drop-detector.ts';
+import { garbageOctetOf, KeepAliveOctet, KeepAliveRelay } from './keep-alive-relay.ts';
 import { closeSubflows, failureOf, LAST_CHANCE_MS, Lifetime, outlivesFirst, peerHasForgotten } from './lifetime.ts';
 import { type ConnectionOptions, type ConnectOptions, tcpSettingsOf } from './options.ts';
 import { Joiner } from './paths/joiner.ts';
@@ -102,6 +103,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
   private readonly context: SubflowContext;
   private readonly lifetime = new Lifetime();
   private readonly events = new Events();
+  private readonly keepAlives = new KeepAliveRelay();
   private readonly timer: Timer;
   private dropDetector: OptionDropDetector | undefined;
   /** Only a connection that we dialled has these three. */
@@ -349,9 +351,12 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
   // Receiving
 
   handleSegment(subflow: Subflow, segment: Segment): void {
+    const { heardAt } = subflow.liveness;
     const screening = subflow.screen(segment);
     if (screening === 'forged') return;
     this.wake();
+    if (screening === 'keep-alive') this.onKeepAlive(subflow, heardAt);
+    else if (screening === 'repeated-data') this.onGarbageOctet(garbageOctetOf(segment), heardAt);
     const { next } = subflow.receiving;
     const fault = screening === 'acceptable' ? this.take(subflow, segment) : this.admit(subflow, segment, screening);
     if (fault) this.remedy(subflow, fault);
@@ -367,7 +372,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
   /** For the segments of a handshake, for repeats and for resets. */
   private admit(subflow: Subflow, segment: Segment, screening: Screening): Fault | undefined {
     if (screening === 'established') return this.establish(subflow, segment);
-    if (screening === 'dropped') return undefined;
+    if (screening === 'dropped' || screening === 'keep-alive') return undefined;
     if (screening === 'reset' || screening === 'doubtful-reset') return this.readReset(subflow, segment);
     if (!subflow.isJoin && subflow.held) this.events.raise(StreamEvent.synRepeated);
     if (!subflow.isJoin && this.handshake.multipath) {
@@ -378,6 +383,30 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     if (screening === 'repeated-syn-ack') subflow.challenge();
     else if (screening !== 'repeated-data' && !subflow.held) this.sendSyn(subflow);
     return undefined;
+  }
+
+  private onKeepAlive(subflow: Subflow, lastHeardAt: number): void {
+    if (!this.keepAlives.ownFarEndSilent) subflow.challenge();
+    this.passKeepAlive(lastHeardAt);
+  }
+
+  private onGarbageOctet(octet: number | undefined, lastHeardAt: number): void {
+    if (octet === undefined || this.options.transparent) return;
+    if (this.active) {
+      this.keepAlives.onReport(octet);
+      return this.events.raise(StreamEvent.liveness);
+    }
+    this.reportFarEnd(this.keepAlives.onRequest());
+    this.passKeepAlive(lastHeardAt);
+  }
+
+  private passKeepAlive(lastHeardAt: number): void {
+    const idleMs = this.env.now - lastHeardAt;
+    this.notify(() => this.stream.handlers.onKeepAlive?.(idleMs));
+  }
+
+  private reportFarEnd(octet: number | undefined): void {
+    if (octet !== undefined) for (const subflow of eligible(this.members)) subflow.sendGarbage(octet);
   }
 
   private establish(subflow: Subflow, segment: Segment): Fault | undefined {
@@ -677,6 +706,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
   private review(): void {
     const { members, handshake, joiner } = this;
     joiner?.review();
+    this.events.raise(StreamEvent.liveness);
     this.wake();
     if (!this.running) return;
     // Before its handshake ends, and without MPTCP, the one subflow keeps its own time limits.
@@ -940,6 +970,11 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     return this.sender.writable(this.members);
   }
 
+  get silent(): boolean {
+    const answers = this.members.some(({ established, liveness }) => established && !liveness.stalled);
+    return this.state === 'open' && (!answers || this.keepAlives.peersFarEndSilent);
+  }
+
   private get closeDue(): boolean {
     return this.endedBy !== undefined || (this.complete && this.receiver.drained);
   }
@@ -978,6 +1013,18 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
 
   repeatSyn(): void {
     if (this.state === 'connecting' && this.active) this.requestSyn();
+  }
+
+  keepAlive(): void {
+    if (this.state !== 'open') return;
+    if (this.active) this.keepAlives.onRequestSent();
+    for (const subflow of eligible(this.members)) subflow.probe(this.active ? KeepAliveOctet.ordinary : undefined);
+    this.events.raise(StreamEvent.liveness);
+    this.wake();
+  }
+
+  setFarEndSilent(silent: boolean): void {
+    if (!this.active) this.reportFarEnd(this.keepAlives.setOwnFarEnd(silent));
   }
 
   extend(terms: ExtensionTerms): void {

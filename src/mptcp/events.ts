@@ -1,6 +1,6 @@
 import type { Stream } from './stream.ts';
 
-export const StreamEvent = { open: 1, synRepeated: 2, readable: 4, writable: 8 } as const;
+export const StreamEvent = { open: 1, synRepeated: 2, readable: 4, writable: 8, liveness: 16 } as const;
 
 /** What the application has yet to hear. It is told between packets, never from inside the stack's own work. */
 export class Events {
@@ -40,6 +40,7 @@ export class Events {
     // What came before a reset is still worth reading.
     if (this.take(StreamEvent.readable) && stream.failure?.kind !== 'aborted') stream.handlers.onReadable?.();
     if (this.take(StreamEvent.writable) && !stream.failure) stream.handlers.onWritable?.();
+    if (this.take(StreamEvent.liveness) && !stream.failure) stream.handlers.onLiveness?.();
     // If a handler has itself brought the end about, it is told in the next round.
     if (!closing) return;
     this.closeReported = true;

@@ -33,6 +33,8 @@ export interface ConnectionOptions {
   readonly orphanTimeoutMs?: number;
   /** Idle time before keep-alive probes. Default none (RFC 9293 MUST-25). */
   readonly keepAliveMs?: number;
+  /** This end poses as the server, so it leaves keep-alives unanswered while `Stream.setFarEndSilent` says so. */
+  readonly transparent?: boolean;
   /** Holds small writes back while data is unacknowledged. Default false: a relay's writer has chosen already. */
   readonly nagle?: boolean;
   /** Asks for, or accepts, explicit congestion notification. Default: accept but do not ask. */
@@ -89,7 +91,7 @@ export interface ConnectOptions extends ConnectionOptions {
 }
 
 export function tcpSettingsOf(options: ConnectionOptions & Partial<ConnectOptions>): TcpSettings {
-  const { ecn, keepAliveMs, hopLimit, dscp, manualSynRetransmit } = options;
+  const { ecn, keepAliveMs, transparent, hopLimit, dscp, manualSynRetransmit } = options;
   const { connectTimeoutMs = CONNECT_TIMEOUT_MS, orphanTimeoutMs: userTimeoutMs = ORPHAN_TIMEOUT_MS } = options;
-  return { ecn, keepAliveMs, hopLimit, dscp, manualSynRetransmit, connectTimeoutMs, userTimeoutMs };
+  return { ecn, keepAliveMs, transparent, hopLimit, dscp, manualSynRetransmit, connectTimeoutMs, userTimeoutMs };
 }

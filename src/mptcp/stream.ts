@@ -46,6 +46,10 @@ export interface StreamHandlers {
   onClose?(failure: Failure | undefined): void;
   /** The peer sent its SYN again while we hold the answer. */
   onSynRepeated?(): void;
+  /** At a listener: after `idleMs` of quiet the peer wants to know whether the far end, which we relay to, is there. */
+  onKeepAlive?(idleMs: number): void;
+  /** `silent` may have changed. */
+  onLiveness?(): void;
 }
 
 /** Lets a connection's owner watch its paths, whoever holds the `handlers`. Called from `Stack.poll`. */
@@ -131,6 +135,13 @@ export interface Stream {
   discard(): void;
   /** Sends the SYN again, for a connection dialled with `manualSynRetransmit`. */
   repeatSyn(): void;
+
+  /** Probes the peer. If that is a Plait relay, it probes its far end in turn. */
+  keepAlive(): void;
+  /** No subflow gets an answer, or the peer is a relay and reports that its far end gives none. */
+  readonly silent: boolean;
+  /** For a relay: says what the peer's keep-alives are to find. */
+  setFarEndSilent(silent: boolean): void;
 
   /**
    * Starts the extensions that the two ends have agreed on, once: at a listener before `accept`, and at the dialling

@@ -495,8 +495,12 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
   }
 
   /** Draws an acknowledgment, and keeps asking until one comes. */
-  probe(): void {
-    if (!this.tcb.ended) this.tcb.probe();
+  probe(garbageOctet?: number): void {
+    if (!this.tcb.ended) this.tcb.probe(garbageOctet);
+  }
+
+  sendGarbage(octet: number): void {
+    this.tcb.sendGarbage(octet);
   }
 
   challenge(): void {

@@ -11,7 +11,7 @@ export interface Relayed {
 
 /**
  * Joins two streams, taking over their handlers. Each side's end is passed on by itself, a full buffer stops the
- * reading, and a failure of one resets the other. `onDone` is called once both have closed.
+ * reading, keep-alives are passed on, and a failure of one resets the other. `onDone` is called once both have closed.
  */
 export function splice(a: Stream, b: Stream, onDone?: (failure: Failure | undefined) => void): Relayed {
   const relayed = { forward: 0, backward: 0 };
@@ -26,8 +26,17 @@ export function splice(a: Stream, b: Stream, onDone?: (failure: Failure | undefi
     if (firstClosed) onDone?.(firstClosed.failure ?? stream.failure);
     firstClosed = stream;
   };
-  a.handlers = { onReadable: forward, onWritable: backward, onClose: () => onClose(a, b) };
-  b.handlers = { onReadable: backward, onWritable: forward, onClose: () => onClose(b, a) };
+  const relay = (from: Stream, to: Stream, onReadable: () => void, onWritable: () => void): void => {
+    from.handlers = {
+      onReadable,
+      onWritable,
+      onKeepAlive: () => to.keepAlive(),
+      onLiveness: () => to.setFarEndSilent(from.silent),
+      onClose: () => onClose(from, to),
+    };
+  };
+  relay(a, b, forward, backward);
+  relay(b, a, backward, forward);
   forward();
   backward();
   if (a.state === 'closed') onClose(a, b);

@@ -38,6 +38,8 @@ export interface TcpEnvironment {
 export interface TcpSettings {
   readonly ecn?: boolean;
   readonly keepAliveMs?: number;
+  /** The owner decides whether the peer's keep-alives are answered. */
+  readonly transparent?: boolean;
   readonly hopLimit?: number;
   readonly dscp?: number;
   readonly manualSynRetransmit?: boolean;

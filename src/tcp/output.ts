@@ -97,6 +97,15 @@ export class Output {
     this.transmit();
   }
 
+  sendGarbage(offset: number, octet: number): void {
+    const writer = this.begin(offset, 0);
+    this.stamp(writer);
+    this.source.writeAckOptions(writer);
+    writer.endOptions();
+    writer.put(Uint8Array.of(octet));
+    this.transmit();
+  }
+
   /** A segment for the sake of these options, which come before even the timestamp when room is short. */
   sendOptions(offset: number, flags: number, options: Uint8Array): void {
     const writer = this.begin(offset, flags);

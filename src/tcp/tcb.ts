@@ -384,10 +384,15 @@ export class Tcb implements Tuple {
     this.output.sendEmpty(this.sender.una - 1, 0, options);
   }
 
+  /** A probe with one octet, which lies before SND.UNA and so is never taken for data. */
+  sendGarbage(octet: number): void {
+    if (this.synchronized && !this.ended) this.output.sendGarbage(this.sender.una - 1, octet);
+  }
+
   /** Draws an acknowledgment, with the peer's window, and keeps asking until one comes. Data in flight does as well. */
-  probe(): void {
+  probe(garbageOctet?: number): void {
     if (!this.synchronized || !this.monitor.startProbing(this.env.now)) return;
-    this.sendKeepAlive();
+    this.sendKeepAlive(garbageOctet);
     this.rearm();
   }
 
@@ -560,6 +565,8 @@ export class Tcb implements Tuple {
     if (place === 'beyond' || !this.synchronized || !isPlausibleAck(sender.ackOf(segment), sender)) return this.doubt();
     this.onHeard();
     this.rearm();
+    const keepAlive = length <= 1 && seq === receiver.next - 1 && !(segment.flags & FIN);
+    if (keepAlive && this.settings.transparent) return 'keep-alive';
     if (length === 0) return this.doubt();
     receiver.onDuplicate(seq, seq + length);
     this.rememberUnlessOutdated(segment);
@@ -695,11 +702,13 @@ export class Tcb implements Tuple {
     return end;
   }
 
-  private sendKeepAlive(): void {
+  private sendKeepAlive(garbageOctet?: number): void {
     // A stateless listener that has missed the third ACK would answer a probe with a reset.
-    if (this.handshake.active && this.counts.bytesIn + this.counts.bytesOut === 0) this.sendAck();
+    const unproven = this.handshake.active && this.counts.bytesIn + this.counts.bytesOut === 0;
+    if (unproven) this.sendAck();
     this.env.counters.probes++;
-    this.sendProbe();
+    if (garbageOctet === undefined || unproven) this.sendProbe();
+    else this.sendGarbage(garbageOctet);
   }
 
   private sendEmpty(offset: number, flags: number, options: AckOptions): void {

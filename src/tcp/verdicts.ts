@@ -18,6 +18,8 @@ export type Screening =
   | 'repeated-syn-ack'
   /** All its data had come already. An acknowledgment is due. */
   | 'repeated-data'
+  /** Only on a `transparent` connection. Call `challenge` to answer it. */
+  | 'keep-alive'
   /** It has ended the connection. */
   | 'reset'
   /** A reset that is only within the window. Call `challenge`, unless its options prove it genuine. */

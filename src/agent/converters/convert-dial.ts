@@ -1,6 +1,7 @@
 // One connection through one converter. It starts on the best link, and spreads to others as that falls into doubt.
 import { MAX_RETRIES } from '../../convert/client.ts';
 import type { NodeEndpoints } from '../../convert/incoming.ts';
+import type { MultipathOffer } from '../../convert/tcp-options.ts';
 import type { Stream } from '../../mptcp/stream.ts';
 import { type Endpoint, familyOf } from '../../packet/address.ts';
 import { DialError } from '../../socks/api.ts';
@@ -22,7 +23,7 @@ const MIN_OVERDUE_MS = 400;
 
 export interface Converted {
   readonly stream: Stream;
-  readonly serverMultipath: 0 | 1 | undefined;
+  readonly serverMultipath: MultipathOffer | undefined;
 }
 
 export interface ConvertDialOptions {

@@ -93,6 +93,7 @@ export class Capture {
     const listener = stack.listen({
       link,
       multipath: false,
+      transparent: true,
       screen: () => (this.pending.size < MAX_PENDING ? 'hold' : 'ignore'),
       onConnection: (stream) => void this.serve(stream),
     });

@@ -1,6 +1,7 @@
 // The open connections: each joins an application to its outbound leg.
 import type { Socket } from 'node:net';
 import type { ConnectionStatus, SubflowStatus } from '../../control/status.ts';
+import { passKeepAlives } from '../../host/keep-alive.ts';
 import type { Stream, SubflowStats } from '../../mptcp/stream.ts';
 import { formatEndpoint } from '../../packet/address.ts';
 import type { ClientSocket } from '../../socks/api.ts';
@@ -169,8 +170,12 @@ function relay(carrier: Carrier, application: Application, onDone: () => void): 
     return () => [relayed.forward, relayed.backward];
   }
   const { socket } = carrier;
-  if ('stream' in application) bridge(application.stream, socket, onDone);
-  else joinSockets(application.socket, socket, onDone);
+  if ('stream' in application) {
+    bridge(application.stream, socket, onDone);
+    passKeepAlives(application.stream, socket);
+  } else {
+    joinSockets(application.socket, socket, onDone);
+  }
   return () => [socket.bytesRead, socket.bytesWritten];
 }
 

@@ -12,6 +12,9 @@ import type { TcpOptions } from '../host.ts';
 
 const SOL_IP = 0;
 const IP_BIND_ADDRESS_NO_PORT = 24;
+const SOL_TCP = 6;
+const TCP_KEEPINTVL = 5;
+const TCP_KEEPCNT = 6;
 export const SO_ERROR = 4;
 export const SO_PRIORITY = 12;
 const SO_BINDTODEVICE = 25;
@@ -42,6 +45,11 @@ export function followRoute(fd: number, { source, device }: Route): boolean {
   const address = socketAddress({ address: source, port: 0 });
   libc.setsockopt(fd, SOL_IP, IP_BIND_ADDRESS_NO_PORT, u32(1), 4);
   return libc.bind(fd, address, address.length) === 0;
+}
+
+export function setKeepAliveProbes(fd: number, intervalSeconds: number, count: number): void {
+  libc.setsockopt(fd, SOL_TCP, TCP_KEEPINTVL, u32(intervalSeconds), 4);
+  libc.setsockopt(fd, SOL_TCP, TCP_KEEPCNT, u32(count), 4);
 }
 
 function untilWritable(fd: number, signal: AbortSignal | undefined): Promise<void> {

@@ -13,6 +13,7 @@ import { Relay } from '../../../src/converter/relay.ts';
 import { stackDialer } from '../../../src/converter/stack-dialer.ts';
 import type { HostInterface, HostNetwork, HostRoute, TcpOptions } from '../../../src/host/host.ts';
 import { type Route, routeIn } from '../../../src/host/portable/routes.ts';
+import type { ConnectOptions } from '../../../src/mptcp/options.ts';
 import type { Stream } from '../../../src/mptcp/stream.ts';
 import { type Endpoint, familyOf } from '../../../src/packet/address.ts';
 import { toDuplex } from '../../../src/streams/duplex.ts';
@@ -232,10 +233,12 @@ export class Bench {
   }
 
   /** An application's connection, through capture. */
-  connect(port: number, address = SERVER): Traffic {
+  connect(port: number, address = SERVER, options: Partial<ConnectOptions> = {}): Traffic {
     const local = familyOf(address) === 4 ? '10.0.1.2' : '2001:db8:1::2';
     const path = { link: this.captureLink.near, address: local, ports: KERNEL_PORTS };
-    return new Traffic(this.application.stack.connect({ path, remote: { address, port }, multipath: false }));
+    return new Traffic(
+      this.application.stack.connect({ path, remote: { address, port }, multipath: false, ...options }),
+    );
   }
 
   /** A download that goes on until it is aborted. */

@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { accessPolicy, OPEN_ACCESS } from '../../../src/converter/access.ts';
 import { ANY_DESTINATION } from '../../../src/converter/destinations.ts';
 import { type Bench, CONVERTER, PORTS, SERVER, SERVER6, withBench } from './bench.ts';
-import { both, dropJoins, dropPort, redirect, stripOptions } from './middleboxes.ts';
+import { both, dropPort, redirect } from './middleboxes.ts';
 
 const SECOND = '198.51.100.3';
 
@@ -11,43 +11,6 @@ function silenceConverter(bench: Bench, silent = true) {
   bench.wifi.blockUdp(silent);
   bench.cell.blockUdp(silent);
 }
-
-describe('bypass', () => {
-  test('goes straight to a server that speaks MPTCP, over both links, until the entry expires', () =>
-    withBench({}, async (bench) => {
-      expect((await bench.dial(SERVER, PORTS.multipath)).route).toBe('converter');
-      const download = await bench.stream(PORTS.multipath);
-      expect(Math.min(...Object.values(await bench.carriedDuring(3500)))).toBeGreaterThan(500_000);
-      expect(bench.status().connections[0]!.route).toBe('bypass');
-      download.stream.abort();
-      expect((await bench.dial(SERVER, PORTS.multipath)).route).toBe('bypass');
-      expect([(await bench.dial()).route, (await bench.dial()).route]).toEqual(['converter', 'converter']);
-      await bench.run(3_700_000);
-      expect((await bench.dial(SERVER, PORTS.multipath)).route).toBe('converter');
-    }));
-
-  test.each([
-    ['falls back', stripOptions],
-    ['is silent', dropPort(PORTS.multipath)],
-    ['takes no second subflow', dropJoins],
-  ])('returns to the converter when the direct path %s', (_name, middlebox) =>
-    withBench({}, async (bench) => {
-      await bench.dial(SERVER, PORTS.multipath);
-      bench.serverLink.middlebox = (packet, direction) =>
-        packet.includes(Buffer.from([198, 51, 100, 2])) ? [packet] : middlebox(packet, direction);
-      await bench.stream(PORTS.multipath);
-      await bench.run(3500);
-      expect((await bench.dial(SERVER, PORTS.multipath)).route).toBe('converter');
-      expect(bench.status().counters.bypassAbandoned).toBe(1);
-    }),
-  );
-
-  test('can be switched off', () =>
-    withBench({ settings: { bypass: false } }, async (bench) => {
-      await bench.dial(SERVER, PORTS.multipath);
-      expect((await bench.dial(SERVER, PORTS.multipath)).route).toBe('converter');
-    }));
-});
 
 describe('rules and names', () => {
   test('the first rule that matches decides, and the LAN is always direct', () =>

@@ -51,7 +51,10 @@ describe('a relayed connection', () => {
         ({ from, flags }) => from === SERVER.address && (flags & 0x3f) === (SYN | ACK),
       )!;
       const serverOptions = decodeOptions(new Uint8Array(synAck.options));
-      expect(outcome).toMatchObject({ serverOptions, serverMultipath: multipath === false ? undefined : multipath });
+      expect(outcome).toMatchObject({
+        serverOptions,
+        serverMultipath: multipath === false ? undefined : { version: multipath, deniesJoin: false },
+      });
     });
   });
 

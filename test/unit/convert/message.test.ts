@@ -3,7 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { AddressCookies, COOKIE_PERIOD_MS } from '../../../src/convert/cookie.ts';
 import { cookieBinding, decodeMessage, encodeMessage, ErrorCode, type Message } from '../../../src/convert/message.ts';
 import { checkRequest, dialError, errorWith, SUPPORTED_OPTIONS } from '../../../src/convert/request.ts';
-import { decodeOptions, multipathVersion } from '../../../src/convert/tcp-options.ts';
+import { decodeOptions, multipathOffer } from '../../../src/convert/tcp-options.ts';
 import { canonicalAddress } from '../../../src/packet/address.ts';
 import { run } from '../../fuzz/targets/convert.ts';
 
@@ -119,7 +119,7 @@ describe('the wire format', () => {
   });
 
   it("finds MPTCP's version among a server's options", () => {
-    const versionIn = (text: string) => multipathVersion(decodeOptions(hex(text))!);
+    const versionIn = (text: string) => multipathOffer(decodeOptions(hex(text))!)?.version;
     expect(versionIn('020405b4 0101 1e0c0101 0102030405060708')).toBe(1);
     expect(versionIn('1e0c0081 0102030405060708')).toBe(0);
     expect(versionIn('020405b4 0402')).toBeUndefined();
