@@ -106,6 +106,9 @@ export class Desktop {
         return this.agent.call('setLink', { name: action.name, use: action.use });
       case 'setMode':
         return this.agent.call('setMode', { mode: action.mode });
+      case 'requireEncryption':
+        await this.agent.call('updateSettings', { patch: { encryption: action.required ? 'required' : 'auto' } });
+        return;
       case 'pause':
         return this.agent.call('pause', { paused: action.paused });
       case 'copy':

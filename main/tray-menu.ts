@@ -7,6 +7,8 @@ import {
   isLocked,
   linkTitle,
   MODE_NAMES,
+  offeredEncryption,
+  PROTECTION_NAMES,
   STATE_NAMES,
   type Rate,
 } from '../src/control/dashboard-words.ts';
@@ -16,6 +18,7 @@ import { printable } from '../src/host/text.ts';
 export type TrayAction =
   | { readonly do: 'setLink'; readonly name: string; readonly use: LinkUse }
   | { readonly do: 'setMode'; readonly mode: Mode }
+  | { readonly do: 'requireEncryption'; readonly required: boolean }
   | { readonly do: 'pause'; readonly paused: boolean }
   | { readonly do: 'copy'; readonly text: string }
   | { readonly do: 'open' | 'quit' };
@@ -49,10 +52,23 @@ export function trayTitle(status: Status | undefined): string {
   return status.trial ? `${headline(status)} (emulated)` : headline(status);
 }
 
+function encryptionItems(status: Status): TrayItem[] {
+  const encryption = offeredEncryption(status);
+  if (!encryption) return [];
+  const checked = encryption.setting === 'required';
+  const action = { do: 'requireEncryption', required: !checked } as const;
+  return [
+    unless(isLocked(status, 'encryption'), { type: 'checkbox', label: 'Require encryption', checked, action }),
+    { label: PROTECTION_NAMES[encryption.state] },
+    SEPARATOR,
+  ];
+}
+
 export function trayMenu(status: Status | undefined, rate: Rate, warnings: readonly string[] = []): TrayItem[] {
   const title = { label: asLabel(trayTitle(status)) };
   if (!status) return [title, SEPARATOR, ...ALWAYS];
   const { links, paused } = status;
+  const mayPause = status.encryption?.setting !== 'required';
 
   const linkItem = ({ name, use, state }: LinkStatus): TrayItem =>
     unless(isLocked(status, 'links', name, 'use'), {
@@ -82,9 +98,10 @@ export function trayMenu(status: Status | undefined, rate: Rate, warnings: reado
     SEPARATOR,
     ...(Object.keys(MODE_NAMES) as Mode[]).map(modeItem),
     SEPARATOR,
+    ...encryptionItems(status),
     paused?.by === 'vpn'
       ? { label: 'Paused while the VPN is on' }
-      : { label: paused ? 'Resume' : 'Pause', action: { do: 'pause', paused: !paused } },
+      : { label: paused ? 'Resume' : 'Pause', action: mayPause ? { do: 'pause', paused: !paused } : undefined },
     { label: 'Copy proxy address', action: { do: 'copy', text: status.proxy.address } },
     SEPARATOR,
     ...warnings.map((label) => ({ label })),

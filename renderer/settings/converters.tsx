@@ -99,6 +99,18 @@ export function Converters({ settings, save }: SectionProps): VNode {
           </Row>
         ))}
       </Card>
+      <Card title="Encryption">
+        <Row title="Between this laptop and its converter" about={status.encryption?.text}>
+          {isLocked(status, 'encryption') && <Locked />}
+          <Segmented
+            label="Encryption"
+            value={settings.encryption}
+            options={{ off: 'Off', auto: 'Automatic', required: 'Required' }}
+            disabled={isLocked(status, 'encryption')}
+            onChange={(encryption) => attempt(save({ encryption }))}
+          />
+        </Row>
+      </Card>
       <Card title="Without the converter">
         <Row title="When none answers" about="Going direct keeps you online, on one link at a time.">
           {isLocked(status, 'withoutConverter') && <Locked />}

@@ -41,6 +41,7 @@ export function ConnectionDetail({ opened, onClose }: { opened: ConnectionStatus
       subflow.link,
       subflow.state,
       subflow.transport && TRANSPORT_NAMES[subflow.transport],
+      subflow.encrypted && 'encrypted',
       subflow.trusted && 'trusted',
     ];
     return (

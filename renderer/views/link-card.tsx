@@ -77,7 +77,7 @@ export function LinkCard({ link }: { link: LinkStatus }): VNode {
           'Round trip': formatRtt(works ? link.rttMs : undefined),
           Loss: works && link.loss !== undefined ? `${(100 * link.loss).toFixed(1)}%` : '–',
           Today: formatBytes(link.usage.day),
-          Transport: link.transport ? TRANSPORT_NAMES[link.transport] : '–',
+          Transport: link.encrypted ? 'Encrypted' : link.transport ? TRANSPORT_NAMES[link.transport] : '–',
         }}
       />
       {allowances(link).map(({ period, amount, fraction }) => (

@@ -2,11 +2,12 @@
 import { Pause, Play, WifiOff } from 'lucide';
 import type { VNode } from 'preact';
 import type { Mode } from '../../src/config/settings.ts';
-import { headline, isLocked, linkTitle, MODE_NAMES, totalRate } from '../../src/control/dashboard-words.ts';
+import { headline, isBlocked, isLocked, linkTitle, MODE_NAMES, totalRate } from '../../src/control/dashboard-words.ts';
+import { offeredEncryption, PROTECTION_NAMES } from '../../src/control/dashboard-words.ts';
 import type { Status } from '../../src/control/status.ts';
 import { useAgent } from '../agent.ts';
-import { Button, Segmented } from '../parts/controls.tsx';
-import { Empty, Locked, Notice } from '../parts/layout.tsx';
+import { Button, Segmented, Switch } from '../parts/controls.tsx';
+import { Empty, Locked, Notice, Row } from '../parts/layout.tsx';
 import { Rates } from '../parts/rates.tsx';
 import { Braid } from './braid.tsx';
 import { GettingStarted } from './getting-started.tsx';
@@ -18,7 +19,8 @@ const MODE_MEANINGS: Record<Mode, string> = {
   redundant: 'Everything on every link. Uses the most data.',
 };
 
-function explanation({ state, links, converters, paused }: Status): string {
+function explanation(status: Status): string {
+  const { state, links, converters, paused } = status;
   const reserve = links.find((link) => link.state === 'standby');
   switch (state) {
     case 'bonded':
@@ -34,6 +36,7 @@ function explanation({ state, links, converters, paused }: Status): string {
         ? 'No converter answers. Plait keeps trying; Diagnostics can say why.'
         : 'Each connection uses one link for now. Diagnostics can say why.';
     case 'offline':
+      if (isBlocked(status)) return 'Plait keeps trying to reach your converter; Diagnostics can say why it fails.';
       return 'No link is working. Open connections wait for one to return.';
     case 'paused':
       return paused?.reason ?? '';
@@ -65,12 +68,35 @@ function Summary(): VNode {
         <Button
           icon={paused ? Play : Pause}
           look={paused && 'primary'}
-          disabled={paused?.by === 'vpn'}
+          disabled={paused?.by === 'vpn' || status.encryption?.setting === 'required'}
           onClick={() => attempt(bridge.agent('pause', { paused: !paused }))}
         >
           {paused ? 'Resume' : 'Pause'}
         </Button>
       </div>
+    </section>
+  );
+}
+
+function Protection(): VNode | null {
+  const { bridge, status, attempt } = useAgent();
+  const encryption = offeredEncryption(status);
+  if (!encryption) return null;
+  const locked = isLocked(status, 'encryption');
+  const save = (on: boolean): Promise<unknown> =>
+    bridge.agent('updateSettings', { patch: { encryption: on ? 'required' : 'auto' } });
+  return (
+    <section class="card" aria-label="Encryption">
+      <Row title={PROTECTION_NAMES[encryption.state]} about={encryption.text}>
+        {locked && <Locked />}
+        <span aria-hidden="true">Require encryption</span>
+        <Switch
+          label="Require encryption"
+          value={encryption.setting === 'required'}
+          disabled={locked}
+          onChange={(on) => attempt(save(on))}
+        />
+      </Row>
     </section>
   );
 }
@@ -83,6 +109,7 @@ export function Overview(): VNode {
   return (
     <>
       <Summary />
+      <Protection />
       {notices.map(({ id, level, text, remedy }) => (
         <Notice key={id} tone={level}>
           {text} {remedy}

@@ -10,9 +10,11 @@ import { Capture } from './ingress/capture.ts';
 import { Connections } from './ingress/connections.ts';
 import { type Context, count } from './context.ts';
 import { ConverterPool } from './converters/converter-pool.ts';
+import { dialNameService } from './converters/name-service.ts';
 import { Dialer, type Target } from './dial/dialer.ts';
 import { discard, type Outbound } from './dial/outbound.ts';
 import { Router } from './dial/router.ts';
+import { ConverterNames } from './dns/converter-names.ts';
 import { NameServers } from './dns/name-servers.ts';
 import { Direct } from './dial/direct.ts';
 import { Events } from './events.ts';
@@ -62,10 +64,18 @@ export class Engine {
     const { stack, network, log, settings, date, fillRandom } = options;
     const context = { stack, network, log, settings, date, fillRandom, events: new Events(log, date), counters: {} };
     const links = new Links(context, (link, name) => resolver.resolveOn(link, name, [6]));
-    const nameServers = new NameServers(context, links, {
-      doubt: (link, since) => converters.doubt(link, since),
-      isLate: (link) => converters.active?.reachabilityOn(link.name)?.state === 'late',
-    });
+    const nameServers = new NameServers(
+      context,
+      links,
+      {
+        doubt: (link, since) => converters.doubt(link, since),
+        isLate: (link) => converters.active?.reachabilityOn(link.name)?.state === 'late',
+      },
+      new ConverterNames(stack, () => {
+        this.monitor.catchUp();
+        return dialNameService(context, converters);
+      }),
+    );
     const resolver: Resolver = new Resolver(context, links, nameServers);
     const router = new Router(context, links, nameServers);
     const direct = new Direct(context, links);

@@ -41,17 +41,18 @@ export async function startEnrolment(engine: Engine, settings: LiveSettings, dir
     inForce = now;
   };
 
+  const catchUp = (): Promise<void> => (following = following.then(async () => followConverter(await starting)));
+
   const follow = (): void => {
-    const enrolment = client;
-    if (!enrolment) return;
-    following = following.then(() => followConverter(enrolment));
-    const { status } = enrolment;
+    if (!client) return;
+    void catchUp();
+    const { status } = client;
     const text = describeChange(known, status);
     known = status;
     if (text) context.events.add(status && STATE_EVENTS[status.state] ? 'error' : 'info', 'enrolment', text);
   };
 
-  client = await startManagementClient({
+  const starting: Promise<ManagementClient> = startManagementClient({
     directory,
     log: context.log,
     connect(remote, options, rank) {
@@ -59,8 +60,11 @@ export async function startEnrolment(engine: Engine, settings: LiveSettings, dir
       const path = links.usable.flatMap((link) => link.pathTo(remote.address, link.native) ?? [])[rank];
       return path && direct.connect(remote, path, options);
     },
+    lookUp: (name) => engine.resolver.resolveConverter(name),
     mustTunnel: () => requiresEncryption(context),
-    connectTunnelled(rank) {
+    async connectTunnelled(rank) {
+      await catchUp();
+      await converters.lookup;
       const converter = converters.joined;
       const approach = converter?.reachabilities.flatMap((one) => one.approach ?? [])[rank];
       if (!converter?.encrypts || approach?.mode !== UDP) return undefined;
@@ -79,9 +83,9 @@ export async function startEnrolment(engine: Engine, settings: LiveSettings, dir
     onChange: follow,
     tcpAo: () => settings.current.extensions.tcpAo,
   });
+  client = await starting;
   known = client.status;
-  follow();
-  await following;
+  await catchUp();
   return { client, applied: () => following };
 }
 

@@ -1,5 +1,6 @@
 // `plait status` for people.
 import { formatPath } from '../config/error.ts';
+import { isBlocked } from '../control/dashboard-words.ts';
 import type { ConnectionStatus, Level, LinkState, LinkStatus, Status } from '../control/status.ts';
 import { formatBytes, formatRate, formatRtt, heading, paint, table, type Cell, type Style } from './format.ts';
 
@@ -19,6 +20,8 @@ const SUMMARIES: Readonly<Record<Status['state'], Cell>> = {
   offline: { text: 'Offline: no link works.', style: ['bold', 'red'] },
   paused: { text: 'Paused.', style: ['bold', 'yellow'] },
 };
+
+const BLOCKED: Cell = { text: 'Blocked: nothing is sent until it can be encrypted.', style: ['bold', 'red'] };
 
 const LINK_STYLES: Readonly<Record<LinkState, Style>> = {
   up: 'green',
@@ -58,12 +61,15 @@ export function statusText(status: Status, { previous, all = false }: StatusText
 }
 
 function overview(status: Status): string[] {
-  const { enrolment, proxy } = status;
+  const { encryption, enrolment, proxy } = status;
   const rows: Cell[][] = [
     ['Mode', status.mode],
     ['Proxy', proxy.address + (proxy.needsPassword ? ', with a password' : '')],
   ];
   if (status.capture) rows.push(['Capture', "on, for every application's TCP"]);
+  if (encryption && (enrolment || encryption.setting === 'required')) {
+    rows.push(['Encryption', `${encryption.setting}. ${encryption.text}`]);
+  }
   if (enrolment) {
     const policy = enrolment.policy ? `, policy ${enrolment.policy}` : '';
     rows.push(['Enrolled', `as ${enrolment.device} with ${enrolment.converter} (${enrolment.state}${policy})`]);
@@ -76,7 +82,8 @@ function overview(status: Status): string[] {
     rows.push(['Incoming', `port ${port}: ${external ? `reached at ${external}` : (reason ?? 'not mapped yet')}`]);
   }
   return [
-    paint(SUMMARIES[status.state]) + (status.paused ? ` ${paint(status.paused.reason)}` : ''),
+    paint(isBlocked(status) ? BLOCKED : SUMMARIES[status.state]) +
+      (status.paused ? ` ${paint(status.paused.reason)}` : ''),
     ...(status.trial ? ['This is the trial: its links are emulated.'] : []),
     ...table(rows),
   ];
@@ -98,7 +105,7 @@ function links(status: Status, previous: Status | undefined): string[] {
       link.kind,
       link.use,
       { text: link.state, style: LINK_STYLES[link.state] },
-      link.transport ?? '-',
+      link.encrypted ? `${link.transport}, encrypted` : (link.transport ?? '-'),
       formatRtt(link.rttMs),
       traffic(link, 'bytesIn'),
       traffic(link, 'bytesOut'),

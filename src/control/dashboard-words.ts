@@ -1,6 +1,6 @@
 // The status in the words and figures that the tray and the page share.
 import type { Mode } from '../config/settings.ts';
-import type { LinkKind, LinkState, LinkStatus, Status } from './status.ts';
+import type { EncryptionStatus, LinkKind, LinkState, LinkStatus, Status } from './status.ts';
 
 export const MODE_NAMES: Record<Mode, string> = { failover: 'Failover', bond: 'Bond', redundant: 'Redundant' };
 
@@ -31,7 +31,8 @@ export function linkTitle(name: string, links: readonly LinkStatus[]): string {
   return links.some((other) => other.kind === kind && other.name !== name) ? `${title} (${name})` : title;
 }
 
-export function headline({ state, links, mode }: Status): string {
+export function headline(status: Status): string {
+  const { state, links, mode } = status;
   const active = links.filter((link) => link.state === 'up').map((link) => linkTitle(link.name, links));
   const names = new Intl.ListFormat('en').format(active);
   switch (state) {
@@ -42,10 +43,28 @@ export function headline({ state, links, mode }: Status): string {
     case 'direct':
       return 'Online, but not bonded';
     case 'offline':
-      return 'Offline';
+      return isBlocked(status) ? 'Blocked until it can be encrypted' : 'Offline';
     case 'paused':
       return 'Paused';
   }
+}
+
+export const PROTECTION_NAMES: Record<EncryptionStatus['state'], string> = {
+  all: 'All Internet traffic is encrypted',
+  proxy: "Only the proxy's traffic is encrypted",
+  blocking: 'Waiting for an encrypted path',
+  some: 'Only some traffic is encrypted',
+  none: 'Nothing is encrypted',
+};
+
+/** A link works, and only the want of encryption keeps the laptop offline. */
+export function isBlocked({ encryption, links }: Status): boolean {
+  return encryption?.state === 'blocking' && links.some(({ state }) => state === 'up');
+}
+
+/** Undefined where requiring encryption could only take the laptop offline. */
+export function offeredEncryption({ encryption }: Status): EncryptionStatus | undefined {
+  return encryption?.available || encryption?.setting === 'required' ? encryption : undefined;
 }
 
 /** Whether an administrator has fixed this setting. */

@@ -1,5 +1,5 @@
 // What the agent reports, as plain data. Every sentence in it is fit to show a user as it is.
-import type { LinkUse, Mode, SettingOrigin } from '../config/settings.ts';
+import type { LinkUse, Mode, SettingOrigin, Settings } from '../config/settings.ts';
 import type { EnrolmentStatus, Exposure, InvitationPreview } from '../management/status.ts';
 
 export type { EnrolmentStatus, Exposure, InvitationPreview };
@@ -56,6 +56,8 @@ export interface LinkStatus {
   /** Native MPTCP, MPTCP in UDP, or plain TCP, which cannot be bonded. */
   readonly transport?: 'tun' | 'udp' | 'tcp';
   readonly transportReason?: string;
+  /** Whether what the converter carries on it is encrypted. */
+  readonly encrypted?: boolean;
   readonly trusted?: boolean;
   readonly portalUrl?: string;
   /** Only in the trial. */
@@ -131,6 +133,21 @@ export interface HelperStatus {
   readonly wouldAdd?: string;
 }
 
+export interface EncryptionStatus {
+  readonly setting: Settings['encryption'];
+  /** The laptop has keys from a converter. */
+  readonly available: boolean;
+  /**
+   * What is protected now.
+   * - `all`: all traffic, but for the exceptions.
+   * - `proxy`: the same for applications that use the proxy.
+   * - `blocking`: encryption is required and cannot be had, so nothing is carried.
+   * - `some`: only what goes by the UDP transport.
+   */
+  readonly state: 'all' | 'proxy' | 'blocking' | 'some' | 'none';
+  readonly text: string;
+}
+
 export interface Status {
   /** Of the running Plait. */
   readonly version: string;
@@ -149,6 +166,8 @@ export interface Status {
   readonly proxy: { readonly address: string; readonly pacUrl: string; readonly needsPassword: boolean };
   /** Whether capture is working now. */
   readonly capture: boolean;
+  /** Absent from an agent of version 0.1. */
+  readonly encryption?: EncryptionStatus;
   readonly helper: HelperStatus;
   readonly links: readonly LinkStatus[];
   readonly converters: readonly ConverterStatus[];

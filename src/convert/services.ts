@@ -10,6 +10,9 @@ export const SPEED_TEST_DOWNLOAD: Endpoint = { address: SERVICE_ADDRESS, port: 1
 export const SPEED_TEST_UPLOAD: Endpoint = { address: SERVICE_ADDRESS, port: 9 };
 export const SPEED_TEST_LIMIT_MS = 30_000;
 
+/** The converter's resolver, for enrolled devices: DNS as over TCP, with answers in any order (RFC 7766). */
+export const NAME_SERVICE: Endpoint = { address: SERVICE_ADDRESS, port: 53 };
+
 /** Carries PCP, and notices of incoming connections. See mapping-channel.ts. */
 export const MAPPING_CHANNEL: Endpoint = { address: SERVICE_ADDRESS, port: 5351 };
 

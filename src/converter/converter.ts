@@ -10,7 +10,9 @@ import type { LogFile } from '../host/log.ts';
 import type { Paths } from '../host/paths.ts';
 import { messageOf } from '../host/text.ts';
 import type { ManagementServer } from '../management/api.ts';
-import { familyOf } from '../packet/address.ts';
+import { familyOf, sameEndpoint } from '../packet/address.ts';
+import { NAME_SERVICE } from '../convert/services.ts';
+import { systemNames } from '../host/dns/system-names.ts';
 import type { Stack } from '../stack/api.ts';
 import { startStack } from '../transport/driver.ts';
 import type { ConverterTun } from '../transport/tun.ts';
@@ -26,6 +28,7 @@ import { Incoming } from './incoming/incoming.ts';
 import { relayPolicy } from './policy.ts';
 import { Relay, type RelayPolicy } from './relay.ts';
 import { Report } from './report.ts';
+import { DeviceNames } from './name-service.ts';
 import { SessionLog } from './session-log.ts';
 import { socketDialer } from './socket-dialer.ts';
 import { Sources } from './sources.ts';
@@ -144,6 +147,7 @@ export class Converter {
     if (config.management) await this.startManagement(config.management);
 
     this.policy = this.policyFor(config);
+    const names = new DeviceNames(stack, systemNames());
     const relay = (this.relay = new Relay({
       ...this.policy,
       stack,
@@ -155,7 +159,8 @@ export class Converter {
           (id) => this.management?.device(id)?.exportedSecret,
         ),
       ],
-      intercept: (destination) => this.incoming?.intercept(destination),
+      intercept: (destination) =>
+        sameEndpoint(destination, NAME_SERVICE) ? names.dialer : this.incoming?.intercept(destination),
       onForeign: (stream, bytes) =>
         !!this.udp && !!this.management && serveForeign(this.udp, this.management, stream, bytes),
       onSession: (event, session) => this.sessionLog.session(event, session),
@@ -173,7 +178,7 @@ export class Converter {
     if (config.incoming && this.tun) await this.startIncoming(config.incoming, this.tun);
 
     const parts = { link: this.tun?.link, management: this.management, incoming: this.incoming };
-    this.report = new Report({ ...parts, listen: config.listen, stack, relay, udp, nameOf });
+    this.report = new Report({ ...parts, listen: config.listen, stack, relay, udp, names, nameOf });
     if (config.metrics) {
       const { serveMetrics } = await import('./metrics.ts');
       const server = await serveMetrics(parseEndpoint(config.metrics.listen)!, this.report);

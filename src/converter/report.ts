@@ -10,6 +10,7 @@ import { RELAY_COUNTERS, type RelayCounter } from './counters.ts';
 import type { Client } from './dialer.ts';
 import type { Incoming } from './incoming/incoming.ts';
 import type { MetricsSource, Reading } from './metrics.ts';
+import type { DeviceNames } from './name-service.ts';
 import type { Relay, Session } from './relay.ts';
 
 export interface ReportParts {
@@ -18,6 +19,7 @@ export interface ReportParts {
   readonly relay: Relay;
   readonly link: TunLink | undefined;
   readonly udp: UdpServer | undefined;
+  readonly names: DeviceNames;
   readonly management: ManagementServer | undefined;
   readonly incoming: Incoming | undefined;
   readonly nameOf: (client: Client) => string;
@@ -79,13 +81,14 @@ export class Report implements MetricsSource {
   }
 
   counters(): Reading[] {
-    const { stack, relay, link, udp, management } = this.parts;
+    const { stack, relay, link, udp, names, management } = this.parts;
     const tun = link && { bytesIn: link.bytesIn, bytesOut: link.bytesOut, dropped: link.dropped };
     return [
       ...readings('', relay.counters, (name) => RELAY_COUNTERS[name as RelayCounter]),
       ...readings('stack.', stack.counters, (name) => describeCounter(name) ?? name),
       ...readings('tun.', tun, (name) => `The TUN device's count of ${name}.`),
       ...readings('udp.', udp?.counters, (name) => `The UDP transport's count of ${name}.`),
+      ...readings('names.', names.counters, (name) => `The count of ${name} for devices that require encryption.`),
       ...readings('management.', management?.counters, (name) => `The management server's count of ${name}.`),
     ];
   }

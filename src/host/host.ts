@@ -72,7 +72,8 @@ export const STAND_INS = { 4: '192.0.2.1', 6: '3fff::1' } as const;
 
 /** Whether the host's firewall would let a new flow of this user's leave by an interface. Cheap enough for each flow. */
 export interface HostFirewall {
-  permitsTcp(remote: Endpoint, device: Pick<HostInterface, 'index' | 'mtu'>): boolean;
+  /** With `secret`, no packet may leave for the asking, even if the answer is then less exact. */
+  permitsTcp(remote: Endpoint, device: Pick<HostInterface, 'index' | 'mtu'>, secret?: boolean): boolean;
   permitsUdp(remote: Endpoint, device: Pick<HostInterface, 'index' | 'mtu'>): boolean;
 }
 

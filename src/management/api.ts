@@ -100,10 +100,12 @@ export interface ManagementClientOptions {
     options: ConnectionOptions & Pick<ConnectOptions, 'alternatives' | 'keepSyn'>,
     rank: number,
   ): Stream | undefined;
+  /** The addresses of the converter's name. Default `dns.lookup`. */
+  readonly lookUp?: (name: string) => Promise<readonly string[]>;
   /** Asked at each dial. While it says so, a device that has keys for a tunnel connects only by `connectTunnelled`. */
   mustTunnel?(): boolean;
   /** Dials the converter inside an encrypted tunnel. `rank` picks the link, as for `connect`. */
-  connectTunnelled?(rank: number): Stream | undefined;
+  connectTunnelled?(rank: number): Promise<Stream | undefined>;
   /** Opens an ordinary connection that capture leaves alone. Default `net.connect`. */
   connectSocket?(remote: Endpoint): Duplex | Promise<Duplex>;
   /**

@@ -41,7 +41,7 @@ export interface Target {
   readonly tunnelled?: boolean;
 }
 
-export type Dialer = Pick<ManagementClientOptions, 'connect' | 'connectSocket' | 'connectTunnelled'>;
+export type Dialer = Pick<ManagementClientOptions, 'connect' | 'connectSocket' | 'connectTunnelled' | 'lookUp'>;
 
 interface Transport {
   readonly duplex: Duplex;
@@ -101,7 +101,7 @@ export class Channel {
 
 export async function dial(target: Target, dialer: Dialer, signal: AbortSignal): Promise<Channel> {
   if (target.tunnelled) return dialTunnelled(target, dialer, signal);
-  const remotes = await resolveAll(target.endpoints);
+  const remotes = await resolveAll(target.endpoints, dialer.lookUp);
   const failures = new Map<Endpoint, unknown>();
   const [best, ...fallbacks] = methodsOf(dialer, remotes, target.tcpAo ?? 'off');
   const run = (method: DialMethod, limitMs: number): Promise<Channel | undefined> =>
@@ -130,8 +130,8 @@ export async function dial(target: Target, dialer: Dialer, signal: AbortSignal):
 
 /** The tunnel leads to the converter by itself, and keeps forged resets out without TCP-AO. */
 async function dialTunnelled(target: Target, dialer: Dialer, signal: AbortSignal): Promise<Channel> {
-  const method: DialMethod = (_remote, rank) => {
-    const stream = dialer.connectTunnelled?.(rank);
+  const method: DialMethod = async (_remote, rank) => {
+    const stream = await dialer.connectTunnelled?.(rank);
     return stream && { stream, duplex: toDuplex(stream) };
   };
   const limits = { signal, limitMs: DIAL_TIMEOUT_MS };
@@ -209,11 +209,15 @@ async function race(
   return winner;
 }
 
-async function resolveAll(endpoints: readonly Endpoint[]): Promise<Endpoint[]> {
+async function systemLookUp(name: string): Promise<readonly string[]> {
+  return (await lookup(name, { all: true })).map(({ address }) => address);
+}
+
+async function resolveAll(endpoints: readonly Endpoint[], lookUp = systemLookUp): Promise<Endpoint[]> {
   const lists = await Promise.all(
     endpoints.map(async ({ address, port }) => {
-      const found = await lookup(address, { all: true }).catch(() => []);
-      return found.map((entry) => ({ address: canonicalAddress(entry.address) ?? entry.address, port }));
+      const found = canonicalAddress(address) ? [address] : await lookUp(address).catch(() => []);
+      return found.map((entry) => ({ address: canonicalAddress(entry) ?? entry, port }));
     }),
   );
   const remotes = lists.flat().slice(0, MAX_ENDPOINTS);

@@ -134,10 +134,9 @@ export class Membership implements ConnectionOwner {
   async leave(): Promise<void> {
     await this.stop();
     this.store.remove();
-    const wasServed = this.device !== undefined;
-    this.device = undefined;
     await deleteSecrets(this.secrets, this.enrolment.id);
-    if (!wasServed) return;
+    // Until it has been told, the converter stays in use: the word may have to go through its tunnel.
+    if (!this.device) return;
     try {
       const channel = await dial(
         { ...this.target(), tcpAo: 'off' },

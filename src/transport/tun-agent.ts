@@ -4,7 +4,7 @@ import type { HostInterface } from '../host/host.ts';
 import { Firewall } from '../host/linux/firewall.ts';
 import { openHelperSteering } from '../host/linux/helper-client.ts';
 import { mayAdministerNetwork } from '../host/linux/libc.ts';
-import { FAMILIES, INTERFACE_NAME, MAX_ADDRESSES } from '../host/linux/rules.ts';
+import { canonicalNetwork, FAMILIES, INTERFACE_NAME, MAX_ADDRESSES } from '../host/linux/rules.ts';
 import { KernelSteering, MAX_LINKS, type Steering } from '../host/linux/steering.ts';
 import { TUN_MTU } from '../host/linux/tun-device.ts';
 import { serially } from '../host/serially.ts';
@@ -134,11 +134,12 @@ class Transport implements AgentTun {
 
 /** Addresses end up in firewall rules, so anything else is left out. */
 function canonicalSettings(settings: CaptureSettings): CaptureSettings {
-  const { exempt = [], answerDns = [] } = settings;
+  const { exempt = [], answerDns = [], killSwitch } = settings;
   return {
     ...settings,
     exempt: [...new Set(exempt.flatMap((text) => canonicalAddress(text) ?? []))].slice(0, MAX_ADDRESSES),
     answerDns: answerDns.filter((name) => INTERFACE_NAME.test(name)).slice(0, MAX_ADDRESSES),
+    killSwitch: killSwitch && { except: killSwitch.except.slice(0, MAX_ADDRESSES).map(canonicalNetwork) },
   };
 }
 

@@ -210,6 +210,33 @@ test('a first run leads to joining, which shows whom the user is about to trust'
   await see(page, 'Use an invitation');
 });
 
+test('the overview says what encryption protects, and its switch requires it', async () => {
+  const patches: unknown[] = [];
+  const updateSettings: AgentHandlers['updateSettings'] = ({ patch }) => {
+    patches.push(patch);
+    return { settings: SETTINGS, origins: [] };
+  };
+  const text =
+    'Only UDP through the converter is encrypted. Networks can see the rest, and the names that you look up.';
+  const encryption = { setting: 'auto', available: true, state: 'some', text } as const;
+  const { page, agent } = await open({ encryption, enrolment: ENROLMENT }, { updateSettings });
+  await see(page, text);
+  await page.getByRole('switch', { name: 'Require encryption' }).click();
+  await expect.poll(() => patches).toEqual([{ encryption: 'required' }]);
+
+  const blocked = 'All traffic is blocked until the converter is reached, except the LAN.';
+  agent.status = {
+    ...agent.status,
+    state: 'offline',
+    encryption: { ...encryption, setting: 'required', state: 'blocking', text: blocked },
+    locked: [{ path: ['encryption'], origin: 'pushed', locked: true }],
+  };
+  await see(page, 'Blocked until it can be encrypted');
+  expect(await page.getByRole('switch', { name: 'Require encryption' }).isDisabled()).toBe(true);
+  expect(await page.getByRole('button', { name: 'Pause' }).isDisabled()).toBe(true);
+  await inspect(page, 'encryption');
+});
+
 test('names from the network stay text', async () => {
   const markup = '<img src=x>';
   const { page } = await open({

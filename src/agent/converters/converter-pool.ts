@@ -169,7 +169,7 @@ export class ConverterPool {
   private async endpointsOf(hosts: readonly Endpoint[]): Promise<Endpoint[]> {
     const lists = hosts.map(async ({ address: host, port }) => {
       const literal = canonicalAddress(host);
-      const addresses = literal ? [literal] : await this.resolver.resolve(host).all.catch(() => []);
+      const addresses = literal ? [literal] : await this.resolver.resolveConverter(host).catch(() => []);
       return addresses.map((address) => ({ address, port }));
     });
     return (await Promise.all(lists)).flat().slice(0, MAX_ENDPOINTS);

@@ -3,6 +3,8 @@ import type { Finding } from '../../control/status.ts';
 import { messageOf } from '../../host/text.ts';
 import type { RemoteConverter } from '../converters/remote-converter.ts';
 import type { Engine } from '../engine.ts';
+import { requiresEncryption } from '../privacy.ts';
+import { encryptedBy, encryptionStatus } from './encryption-status.ts';
 import { conditionOf } from './link-status.ts';
 import { delay } from '../race.ts';
 import type { Reachability } from '../converters/reachability.ts';
@@ -29,7 +31,12 @@ export async function diagnose(engine: Engine): Promise<Finding[]> {
       const remedy = 'Connect to a network, or name an interface under "links" in the settings.';
       linkFindings.push({ subject: 'links', result: 'failed', text: 'No link was found.', remedy });
     }
-    return [...examineAgent(engine), ...linkFindings, ...converters.all.map(examineConverter)];
+    return [
+      ...examineAgent(engine),
+      ...examineEncryption(engine),
+      ...linkFindings,
+      ...converters.all.map(examineConverter),
+    ];
   } finally {
     release();
   }
@@ -80,6 +87,15 @@ function* examineAgent({ links, converters, router, capture }: Engine): Generato
   }
 }
 
+function* examineEncryption(engine: Engine): Generator<Finding> {
+  if (!requiresEncryption(engine.context)) return;
+  const { state, text, available } = encryptionStatus(engine);
+  const remedy = available
+    ? undefined
+    : 'Join a converter with "plait join". It must be newer than version 0.1, and have its UDP transport on.';
+  yield { subject: 'encryption', result: state === 'blocking' ? 'failed' : 'ok', text, remedy };
+}
+
 async function examineLink(engine: Engine, link: Uplink): Promise<Finding> {
   const subject = link.name;
   const { state, reason = '', remedy } = conditionOf(engine, link);
@@ -100,8 +116,9 @@ async function examineLink(engine: Engine, link: Uplink): Promise<Finding> {
   if (!reachability.viable) return { subject, result: 'failed', ...whyUnreachable(engine, converter, reachability) };
 
   const { mode } = reachability.approach!;
+  const carrier = encryptedBy(converter, link);
   const how = { tun: 'native MPTCP', udp: 'MPTCP inside UDP', tcp: 'plain TCP' }[mode.transport];
-  const text = `It reaches ${converter.name} in ${Math.round(reachability.rttMs ?? 0)} ms, by ${how}.`;
+  const text = `It reaches ${converter.name} in ${Math.round(reachability.rttMs ?? 0)} ms, by ${carrier ? `encrypted MPTCP inside ${carrier.toUpperCase()}` : how}.`;
   const limits = { limitMs: TRANSFER_LIMIT_MS, maxBytes: TRANSFER_BYTES };
   // Another make of converter has no test service, which is no fault of the link.
   const transfer = await measure(engine, converter, [link], limits).catch((error: unknown) => messageOf(error));

@@ -1,6 +1,8 @@
 // A link's state in plain words.
 import type { LinkStatus } from '../../control/status.ts';
 import type { Engine } from '../engine.ts';
+import { requiresEncryption } from '../privacy.ts';
+import { encryptedBy } from './encryption-status.ts';
 import type { Quality } from './link-quality.ts';
 import type { Reachability } from '../converters/reachability.ts';
 import type { Uplink } from '../links/uplink.ts';
@@ -78,13 +80,19 @@ function transportOf(
   { links, context, converters }: Engine,
   link: Uplink,
   reachability: Reachability | undefined,
-): Pick<LinkStatus, 'transport' | 'transportReason'> {
+): Pick<LinkStatus, 'transport' | 'transportReason' | 'encrypted'> {
   const mode = reachability?.viable ? reachability.approach?.mode : undefined;
   const chosen = link.settings.transport ?? context.settings().transport;
-  if (!mode && !link.healthy) return {};
+  if (!mode && (!link.healthy || requiresEncryption(context))) return {};
   if (!mode) {
     const why = converters.configured ? 'No converter serves this link.' : 'No converter is configured.';
     return { transport: 'tcp', transportReason: reachability?.explanation ?? why };
+  }
+  const carrier = encryptedBy(converters.active, link);
+  if (requiresEncryption(context)) {
+    const transportReason =
+      carrier === 'tcp' ? 'The network blocks UDP, so the encrypted packets travel in TCP.' : undefined;
+    return { transport: mode.transport, transportReason, encrypted: true };
   }
   let transportReason = reachability!.explanation;
   if (mode === UDP && chosen === 'udp') transportReason ??= 'The settings choose UDP.';
@@ -93,5 +101,5 @@ function transportOf(
       ? 'Without the privileged helper, MPTCP is carried inside UDP.'
       : 'On this system MPTCP is carried inside UDP.';
   }
-  return { transport: mode.transport, transportReason };
+  return { transport: mode.transport, transportReason, encrypted: carrier !== undefined };
 }

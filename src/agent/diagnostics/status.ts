@@ -5,6 +5,7 @@ import type { RemoteConverter } from '../converters/remote-converter.ts';
 import type { Engine } from '../engine.ts';
 import { byPreference } from '../links/link-policy.ts';
 import { mayGoDirect, requiresEncryption } from '../privacy.ts';
+import { encryptionStatus } from './encryption-status.ts';
 import { LinkQuality } from './link-quality.ts';
 import { linkStatus, reachOf } from './link-status.ts';
 import { describeCap } from '../links/monitor.ts';
@@ -39,6 +40,7 @@ export class StatusReporter {
       mode: context.settings().mode,
       paused,
       capture: engine.capture.active,
+      encryption: encryptionStatus(engine),
       helper: engine.links.transports.helper,
       links,
       converters: converters.all.map((converter) => converterStatus(converter, converter === converters.active)),

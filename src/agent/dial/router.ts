@@ -115,7 +115,7 @@ export class Router {
     return this.rules.blocksNetworks(port);
   }
 
-  private get rules(): Rules {
+  get rules(): Rules {
     const { rules } = this.context.settings();
     return this.compiled.source === rules ? this.compiled : (this.compiled = new Rules(rules));
   }

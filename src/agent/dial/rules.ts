@@ -42,6 +42,14 @@ export class Rules {
     return this.rules.some((rule) => rule.route === 'block' && rule.network && coversPort(rule, port));
   }
 
+  /** The networks that go direct whatever the name and the port. */
+  get directNetworks(): string[] {
+    const end = this.source.findIndex(({ route }) => route !== 'direct');
+    return this.source
+      .slice(0, end < 0 ? undefined : end)
+      .flatMap(({ network, domain, port }) => (network !== undefined && (domain ?? port) === undefined ? network : []));
+  }
+
   /** The first rule that matches. Without an address, none if the answer depends on it. */
   match({ name, address, port }: Target): Match | undefined {
     let parsed: Address | undefined;

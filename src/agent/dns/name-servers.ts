@@ -1,5 +1,6 @@
 // Decides which name servers hear a question, for the proxy and for capture alike. The system's own do, unless the link
 // that leads to them is shown to be at fault. Only then do another link's, and never of a name that is local.
+// While encryption is required, the converter's resolver stands in for them all.
 import { LRUCache } from 'lru-cache';
 import { isLoopback } from '../../config/fields.ts';
 import { familyOf } from '../../packet/address.ts';
@@ -10,6 +11,8 @@ import type { Uplink } from '../links/uplink.ts';
 import { type Attempt, delay, race, unlessAborted, within } from '../race.ts';
 import { type Answer, answers, makeQuery, type Query, readReply, type Reply } from '../../host/dns/message.ts';
 import type { NameServer } from '../../host/dns/name-service.ts';
+import type { ConverterNames } from './converter-names.ts';
+import { PrivateNames } from './private-names.ts';
 
 /** An unanswered question puts its link in doubt after this long. The link is looked at, and tested, at these intervals. */
 const DOUBT_AFTER_MS = 250;
@@ -36,6 +39,7 @@ export interface LinkProbes {
 }
 
 export class NameServers {
+  readonly privateNames: PrivateNames;
   private readonly doubtedAt = new WeakMap<Uplink, number>();
   private readonly portalAddresses = new LRUCache<string, Uplink>({ max: MAX_PORTAL_ADDRESSES });
 
@@ -43,10 +47,20 @@ export class NameServers {
     private readonly context: Context,
     private readonly links: Links,
     private readonly probes: LinkProbes,
-  ) {}
+    private readonly converter: ConverterNames,
+  ) {
+    this.privateNames = new PrivateNames(context, links);
+  }
 
   /** Asks as the system would. `lookUp` stands in for its servers where they are not all that it knows. */
   ask(query: Query, signal: AbortSignal, lookUp?: Attempt<Answer>): Promise<Answer> {
+    const { privateNames } = this;
+    if (privateNames.hides(query.name)) {
+      if (privateNames.goesToVpn(query.name)) return lookUp ? lookUp(signal) : this.askSystemServers(query, signal);
+      return this.askPrivately(query, signal).then((reply) =>
+        reply.failed ? Promise.reject(new Error("The converter's resolver could not answer.")) : reply,
+      );
+    }
     const { servers } = this.context.network.names.configuration();
     const hidden = lookUp !== undefined || servers.every(({ address }) => isLoopback(address));
     const link = hidden ? this.links.systemLink : this.linkTo(servers[0]!);
@@ -79,6 +93,7 @@ export class NameServers {
    * reply in its place. `withheld` says that the query itself never left.
    */
   async standIn(query: Query, server: string, link: Uplink, withheld: boolean, signal: AbortSignal): Promise<Reply> {
+    if (this.privateNames.hides(query.name)) return this.askPrivately(query, signal);
     const addressed = { address: server, interfaceName: link.name };
     if (withheld && (link.works || !this.mayMove(query.name))) return this.exchange(query, addressed, signal);
     if (!this.mayMove(query.name)) return unlessAborted(new Promise<Reply>(() => {}), signal);
@@ -146,6 +161,15 @@ export class NameServers {
       const reply = await this.askInTurn(query, this.otherServers(link, servers), OTHER_SERVERS_STAGGER_MS, signal);
       if (reply.exists || !portal) return reply;
     }
+    return this.askPortal(link, query, signal);
+  }
+
+  private askPrivately(query: Query, signal: AbortSignal): Promise<Reply> {
+    const portal = this.privateNames.portalOf(query.name);
+    return portal ? this.askPortal(portal, query, signal) : this.converter.ask(query, signal);
+  }
+
+  private async askPortal(link: Uplink, query: Query, signal: AbortSignal): Promise<Reply> {
     const reply = await this.askOn(link, query, signal);
     for (const address of reply.addresses) this.portalAddresses.set(address, link);
     return reply;

@@ -4,6 +4,7 @@ import { LRUCache } from 'lru-cache';
 import type { Family } from '../../packet/address.ts';
 import { DialError } from '../../socks/api.ts';
 import { type Context, randomFraction } from '../context.ts';
+import { failedWith } from '../dial/failures.ts';
 import type { Links } from '../links/links.ts';
 import type { Uplink } from '../links/uplink.ts';
 import { type Attempt, race, unlessAborted, within } from '../race.ts';
@@ -60,6 +61,12 @@ export class Resolver {
     return entry.lookup;
   }
 
+  /** For a converter's own name, which is looked up locally even while encryption is required. */
+  resolveConverter(name: string): Promise<readonly string[]> {
+    this.servers.privateNames.exceptConverter(name);
+    return this.resolve(name.toLowerCase()).all;
+  }
+
   /** By one link's own servers alone. It gives no address if they do not answer. */
   async resolveOn(link: Uplink, name: string, families: readonly Family[] = link.families): Promise<string[]> {
     const lists = families.map(async (family) => {
@@ -95,7 +102,9 @@ export class Resolver {
     const all = Promise.allSettled([query(6), query(4)]).then((results) => {
       if (found.size > 0) return [...found];
       const answered = results.some(({ status }) => status === 'fulfilled');
-      throw answered ? new DialError('nameNotFound') : new DialError('hostUnreachable', 'No name server answered.');
+      if (answered) throw new DialError('nameNotFound');
+      const reason: unknown = results.find((result) => result.status === 'rejected')?.reason;
+      throw failedWith(reason, 'blocked') ? reason : new DialError('hostUnreachable', 'No name server answered.');
     });
     return { first: Promise.race([early, all]), all };
   }

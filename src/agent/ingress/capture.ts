@@ -13,6 +13,7 @@ import type { Router } from '../dial/router.ts';
 import { CapturedDns } from '../dns/captured-dns.ts';
 import type { NameServers } from '../dns/name-servers.ts';
 import type { Links } from '../links/links.ts';
+import { requiresEncryption } from '../privacy.ts';
 import { CANCELLED } from '../race.ts';
 import type { Connections } from './connections.ts';
 
@@ -31,6 +32,8 @@ export interface CaptureParts {
 export class Capture {
   /** Why it is wanted but not working. */
   problem: { readonly text: string; readonly remedy?: string } | undefined;
+  /** Whether the kernel refuses what would leave in clear. */
+  killSwitch = false;
   private running: { readonly tun: AgentTun; readonly listener: Listener; settings: string } | undefined;
   private readonly dns: CapturedDns;
   private readonly pending = new Set<Stream>();
@@ -89,6 +92,7 @@ export class Capture {
     this.dns.withheld = settings.answerDns!;
     link.onDatagram = (datagram) => this.dns.receive(datagram, (reply) => link.sendDatagram(reply));
     this.problem = undefined;
+    this.killSwitch = settings.killSwitch !== undefined;
     if (this.running) return void (this.running.settings = text);
     const listener = stack.listen({
       link,
@@ -110,6 +114,7 @@ export class Capture {
   private async stop(transportLives: boolean): Promise<void> {
     const { tun, listener } = this.running!;
     this.running = undefined;
+    this.killSwitch = false;
     listener.close();
     this.dns.close();
     for (const stream of this.pending) stream.abort();
@@ -121,6 +126,13 @@ export class Capture {
 
   private settings(): CaptureSettings {
     const { links, converters, router } = this.parts;
+    if (requiresEncryption(this.context) && !router.suspension) {
+      return {
+        rejectQuic: this.context.settings().rejectQuic,
+        answerDns: links.all.map(({ name }) => name),
+        killSwitch: { except: router.rules.directNetworks },
+      };
+    }
     const system = links.systemLink;
     const [best] = links.usable;
     const diverted = !router.suspension && system && !system.works && best?.healthy;

@@ -2,6 +2,7 @@
 import { type HostFirewall, STAND_INS } from '../../host/host.ts';
 import type { Endpoint } from '../../packet/address.ts';
 import type { Context } from '../context.ts';
+import { requiresEncryption } from '../privacy.ts';
 import type { Transports } from './transports.ts';
 import type { Uplink } from './uplink.ts';
 
@@ -25,7 +26,8 @@ export class LinkFirewall {
     const asked = { address, port: remote.port };
     // Unless the link is steered, a question about TCP puts a packet on it.
     const silent = link.barred && link.native.length === 0;
-    return protocol === 'udp' || silent ? firewall.permitsUdp(asked, device) : firewall.permitsTcp(asked, device);
+    if (protocol === 'udp' || silent) return firewall.permitsUdp(asked, device);
+    return firewall.permitsTcp(asked, device, requiresEncryption(this.context));
   }
 
   /** Whether it lets nothing out by the link, to the Internet or to a converter, as a VPN's kill switch does. */

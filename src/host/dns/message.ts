@@ -1,6 +1,6 @@
 // The little that the agent reads and writes of DNS messages (RFC 1035 section 4).
 import dnsPacket, { type DecodedPacket, type RecordType } from 'dns-packet';
-import { canonicalAddress } from '../../packet/address.ts';
+import { canonicalAddress, familyOf } from '../../packet/address.ts';
 
 export const DNS_PORT = 53;
 
@@ -57,6 +57,22 @@ export function makeFailure({ bytes }: Query): Buffer {
   const flags = dnsPacket.RECURSION_DESIRED | dnsPacket.RECURSION_AVAILABLE | RESPONSE_CODES.serverFailure;
   reply.writeUInt16BE(RESPONSE_FLAG | flags, FLAGS_AT);
   return reply;
+}
+
+/** For an A or AAAA query. Addresses of the other family are left out. */
+export function makeAnswer({ id, name, type }: Query, addresses: readonly string[]): Buffer {
+  const flags = dnsPacket.RECURSION_DESIRED | dnsPacket.RECURSION_AVAILABLE;
+  const records = addresses
+    .map((data) => ({ name, type: familyOf(data) === 4 ? ('A' as const) : ('AAAA' as const), data }))
+    .filter((record) => record.type === type);
+  return dnsPacket.encode({ type: 'response', id, flags, questions: [{ name, type }], answers: records });
+}
+
+/** A copy of the message, with another id. */
+export function withId(message: Buffer, id: number): Buffer {
+  const copy = Buffer.from(message);
+  copy.writeUInt16BE(id);
+  return copy;
 }
 
 /** Undefined for anything but a query with one question. */

@@ -5,23 +5,25 @@ import { on, once } from 'node:events';
 import { readFileSync, statSync } from 'node:fs';
 import { addAbortSignal } from 'node:stream';
 import type { Host } from '../host.ts';
+import { connectSocket } from '../portable/connect.ts';
 import { codeOf } from '../text.ts';
 import { canonicalAddress, familyOf } from '../../packet/address.ts';
 import { answers, DNS_PORT, type Query, readQuery, readReply, type Reply } from './message.ts';
 import type { NameServer, NameService, ResolverConfiguration } from './name-service.ts';
 import { otherSourcesOf, parseHosts, parseNameServer, parseResolvConf } from './resolver-files.ts';
+import { firstMessage, withLength } from './stream.ts';
 
 /** Each takes a socket. Beyond this the oldest is given up, as it is the least likely to be answered. */
 const MAX_EXCHANGES = 2_048;
 const REPEAT_MS = 1_000;
-const TCP_LENGTH_BYTES = 2;
 const NO_SUCH_NAME = new Set(['ENOTFOUND', 'ENODATA', 'EAI_NODATA', 'EAI_ADDRFAMILY', 'EBADNAME']);
 const HOSTS_FILE =
   process.platform === 'win32' ? `${process.env.SystemRoot}\\System32\\drivers\\etc\\hosts` : '/etc/hosts';
 
 type Sockets = Pick<Host, 'openUdp' | 'connectTcp' | 'routeTo'>;
 
-export function systemNames(host: Sockets): NameService {
+/** Without a host, its sockets are tied to no interface. */
+export function systemNames(host?: Sockets): NameService {
   const resolvConf = parsedFile('/etc/resolv.conf', parseResolvConf);
   const nsswitch = parsedFile('/etc/nsswitch.conf', (text) => text);
   const underWay = new Set<AbortController>();
@@ -77,8 +79,9 @@ function parsedFile<T>(path: string, parse: (text: string) => T): () => T {
   };
 }
 
-async function openSocket(host: Sockets, { address, interfaceName }: NameServer): Promise<Socket> {
+async function openSocket(host: Sockets | undefined, { address, interfaceName }: NameServer): Promise<Socket> {
   const family = familyOf(address);
+  if (!host) return createSocket(`udp${family}`);
   if (interfaceName !== undefined) return host.openUdp(interfaceName, family);
   const route = host.routeTo(address);
   if (route.kind === 'device') return host.openUdp(route.device, family);
@@ -87,7 +90,12 @@ async function openSocket(host: Sockets, { address, interfaceName }: NameServer)
 }
 
 /** A socket for each query gives each its own random port (RFC 5452 section 9.2). */
-async function overUdp(host: Sockets, query: Query, server: NameServer, signal: AbortSignal): Promise<Reply> {
+async function overUdp(
+  host: Sockets | undefined,
+  query: Query,
+  server: NameServer,
+  signal: AbortSignal,
+): Promise<Reply> {
   const socket = await openSocket(host, server);
   const fail = (error: Error | null): unknown => error && socket.emit('error', error);
   const send = (): void => socket.send(query.bytes, fail);
@@ -110,17 +118,22 @@ async function overUdp(host: Sockets, query: Query, server: NameServer, signal: 
 }
 
 /** RFC 7766 section 8. */
-async function overTcp(host: Sockets, query: Query, server: NameServer, signal: AbortSignal): Promise<Buffer> {
+async function overTcp(
+  host: Sockets | undefined,
+  query: Query,
+  server: NameServer,
+  signal: AbortSignal,
+): Promise<Buffer> {
   const { address, interfaceName } = server;
-  const socket = addAbortSignal(signal, await host.connectTcp({ address, port: DNS_PORT }, { interfaceName, signal }));
-  const length = Buffer.alloc(TCP_LENGTH_BYTES);
-  length.writeUInt16BE(query.bytes.length);
-  socket.write(Buffer.concat([length, query.bytes]));
+  const remote = { address, port: DNS_PORT };
+  const connecting = host ? host.connectTcp(remote, { interfaceName, signal }) : connectSocket(remote, signal);
+  const socket = addAbortSignal(signal, await connecting);
+  socket.write(withLength(query.bytes));
   let received = Buffer.alloc(0);
   for await (const chunk of socket as AsyncIterable<Buffer>) {
     received = Buffer.concat([received, chunk]);
-    const end = received.length < TCP_LENGTH_BYTES ? Infinity : TCP_LENGTH_BYTES + received.readUInt16BE();
-    if (received.length >= end) return received.subarray(TCP_LENGTH_BYTES, end);
+    const reply = firstMessage(received);
+    if (reply) return reply;
   }
   throw new Error(`${address} closed the connection without an answer.`);
 }

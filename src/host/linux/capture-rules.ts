@@ -2,6 +2,7 @@
 import { type Family, familyOf } from '../../packet/address.ts';
 import type { UidRange } from './accounts.ts';
 import { defaultRouteBy, type KernelNetwork, MAIN_TABLE } from './kernel-records.ts';
+import { killSwitchRules } from './kill-switch.ts';
 import type { DefaultRoute, RoutingRule } from './policy-routing.ts';
 import { chain, deviceChain, FAMILIES, ip, ofFamily, set, span } from './rules.ts';
 import type { DeviceId } from './tun-device.ts';
@@ -16,6 +17,8 @@ export interface CaptureSettings {
   readonly answerDns?: readonly string[];
   /** The interface for applications' other UDP, given while the one that the system prefers passes nothing. */
   readonly direct?: { readonly name: string };
+  /** Given, nothing that capture leaves alone gets out, except to the LAN and to these networks. */
+  readonly killSwitch?: { readonly except: readonly string[] };
 }
 
 export interface CapturePlan {
@@ -29,7 +32,7 @@ export interface CapturePlan {
  * first is from the block that RFC 7335 keeps for such use.
  */
 export const CAPTURE_ADDRESSES = { 4: '192.0.0.6', 6: 'fd70:6c61:6974::1' } as const;
-/** The SO_PRIORITY of the agent's own UDP sockets: a mark that needs no privilege, and queues as best effort. */
+/** The SO_PRIORITY of the agent's own sockets: a mark that needs no privilege, and queues as best effort. */
 export const OWN_SOCKET_PRIORITY = 5;
 
 const LAN = {
@@ -76,6 +79,7 @@ export function planCapture(
   if (withheld.length > 0) tables.set('inet plait_withhold', withholdChain(withheld, others));
   if (settings.rejectQuic) tables.set('inet plait_quic', quicChain(settings.exempt ?? [], network, others));
   if (directRoutes.length > 0) tables.set('inet plait_direct', directChains(directRoutes, network, others));
+  if (settings.killSwitch) tables.set('inet plait_kill', killChains(settings.killSwitch.except, network, others));
   const online = network.routes.some(
     ({ type, prefixLength, device }) => type === 'unicast' && prefixLength === 0 && device !== tun.index,
   );
@@ -168,6 +172,16 @@ function quicChain(exempt: readonly string[], network: KernelNetwork, others: re
     ...exempt.map((address) => `${ip(familyOf(address))} daddr ${address} accept`),
     'reject',
   ]);
+}
+
+/** A packet that a mark has just rerouted into capture still shows its former device. */
+function killChains(except: readonly string[], network: KernelNetwork, others: readonly UidRange[]): string {
+  const rules = killSwitchRules(network, except, [...LAN[4], ...LAN[6]]);
+  const spared = [...SPARE_OWN, ...forUsers(others, 'accept'), `meta mark ${CAPTURE_MARK} accept`];
+  return [
+    chain('output', 'filter hook output priority 10', [...spared, ...rules]),
+    chain('forward', 'filter hook forward priority 10', rules),
+  ].join('\n');
 }
 
 /** The agent's answers to DNS queries may reach this machine, and no other. */

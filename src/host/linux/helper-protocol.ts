@@ -1,16 +1,23 @@
 // All that an agent can ask of the privileged helper. Each message is one JSON object in one packet.
+import ipaddr from 'ipaddr.js';
 import { z } from 'zod';
 import { canonicalAddress } from '../../packet/address.ts';
-import { INTERFACE_NAME, MAX_ADDRESSES } from './rules.ts';
+import { canonicalNetwork, INTERFACE_NAME, MAX_ADDRESSES } from './rules.ts';
 
 const name = z.string().regex(INTERFACE_NAME);
 const addresses = z.array(z.string().refine((text) => canonicalAddress(text) === text)).max(MAX_ADDRESSES);
+const networks = z
+  .array(
+    z.string().refine((text) => ipaddr.isValidCIDR(text) && !text.includes('%') && canonicalNetwork(text) === text),
+  )
+  .max(MAX_ADDRESSES);
 const settings = z.strictObject({
   rejectQuic: z.boolean(),
   exempt: addresses.optional(),
   answerDns: z.array(name).max(MAX_ADDRESSES).optional(),
   // An agent of version 0.1 also names `dnsServers`. They are not used.
   direct: z.object({ name }).optional(),
+  killSwitch: z.strictObject({ except: networks.readonly() }).optional(),
 });
 
 const requestSchema = z.discriminatedUnion('do', [

@@ -69,6 +69,7 @@ export async function connectTcp(remote: Endpoint, { interfaceName, signal }: Tc
   const action = `connect to ${formatEndpoint(remote)}`;
   const fd = check(libc.socket(socketFamily(familyOf(remote.address)), SOCK_STREAM | NONBLOCK | CLOEXEC, 0), action);
   try {
+    setOption(fd, SO_PRIORITY, u32(OWN_SOCKET_PRIORITY), action);
     if (interfaceName === undefined) {
       const route = routeTo(remote.address, remote.port);
       if (!route) throw systemError(action, ERRNO.ENETUNREACH);

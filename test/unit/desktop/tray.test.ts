@@ -27,6 +27,23 @@ describe('the menu', () => {
     ]);
   });
 
+  test('has a switch for encryption once there are keys, says what it protects, and then offers no pause', () => {
+    const items = (changes: Partial<Status>) => menu(changes).filter(({ label }) => /ncrypt|Pause/.test(label ?? ''));
+    const encryption = { setting: 'auto', available: true, state: 'some', text: '' } as const;
+    expect(items({ encryption: { ...encryption, available: false } })).toMatchObject([{ label: 'Pause' }]);
+    expect(items({ encryption })).toMatchObject([
+      { checked: false, action: { do: 'requireEncryption', required: true } },
+      { label: 'Only some traffic is encrypted' },
+      { action: { do: 'pause' } },
+    ]);
+    const locked = [{ path: ['encryption'], origin: 'pushed', locked: true }] as const;
+    expect(items({ locked, encryption: { ...encryption, setting: 'required', state: 'proxy' } })).toMatchObject([
+      { label: 'Require encryption (locked)', checked: true, action: undefined },
+      { label: "Only the proxy's traffic is encrypted" },
+      { label: 'Pause', action: undefined },
+    ]);
+  });
+
   test('greys out what is locked, and only that', () => {
     const locked = [['mode'], ['links', 'wwan0', 'use'], ['links', 'wlan0', 'caps', 'daily']];
     const items = menu({ locked: locked.map((path) => ({ path, origin: 'pushed', locked: true })) });
