@@ -50,7 +50,7 @@ export function headline(status: Status): string {
 }
 
 export const PROTECTION_NAMES: Record<EncryptionStatus['state'], string> = {
-  all: 'All Internet traffic is encrypted',
+  all: 'Your Internet traffic is encrypted',
   proxy: "Only the proxy's traffic is encrypted",
   blocking: 'Waiting for an encrypted path',
   some: 'Only some traffic is encrypted',

@@ -224,7 +224,7 @@ test('the overview says what encryption protects, and its switch requires it', a
   await page.getByRole('switch', { name: 'Require encryption' }).click();
   await expect.poll(() => patches).toEqual([{ encryption: 'required' }]);
 
-  const blocked = 'All traffic is blocked until the converter is reached, except the LAN.';
+  const blocked = 'Your traffic is blocked until the converter is reached, except the LAN.';
   agent.status = {
     ...agent.status,
     state: 'offline',

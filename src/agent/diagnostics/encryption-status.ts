@@ -7,6 +7,8 @@ import type { Uplink } from '../links/uplink.ts';
 
 type Protection = Pick<EncryptionStatus, 'state' | 'text'>;
 
+const LIST = new Intl.ListFormat('en-GB');
+
 export function encryptionStatus(engine: Engine): EncryptionStatus {
   const setting = engine.context.settings().encryption;
   const available = engine.links.transports.tunnelKeys !== undefined;
@@ -24,9 +26,16 @@ export function encryptedBy(converter: RemoteConverter | undefined, link: Uplink
 function whenRequired({ converters, capture, links, context }: Engine): Protection {
   const vpn = links.fullTunnelVpn;
   if (vpn !== undefined) return { state: 'none', text: `The VPN on ${vpn} carries all traffic, and Plait none.` };
-  const excepted = context.settings().rules.some(({ route }) => route === 'direct');
-  const except = excepted ? 'the LAN and your "direct" rules' : 'the LAN';
-  const scope = capture.killSwitch ? 'All traffic' : "The proxy's traffic";
+  const except = LIST.format([
+    'the LAN',
+    // The network names its login page, so the user must be able to see what it has chosen.
+    ...links.usable.flatMap(({ name, portal }) =>
+      portal ? `the login at ${new URL(portal.url).hostname} on ${name}` : [],
+    ),
+    ...(context.settings().rules.some(({ route }) => route === 'direct') ? ['your "direct" rules'] : []),
+    ...(links.anyVpn ? ['what your VPN carries'] : []),
+  ]);
+  const scope = capture.killSwitch ? 'Your traffic' : "The proxy's traffic";
   const others = capture.killSwitch ? '' : ' Applications that do not use the proxy are not protected.';
   if (!converters.active) {
     return {
@@ -48,6 +57,6 @@ function whenOptional({ converters, links, router, context }: Engine, available:
   if (active !== joined) return none(`${joined.name} is not in use`);
   const names = links.usable.filter((link) => encryptedBy(active, link)).map(({ name }) => name);
   const what =
-    names.length > 0 ? `What the converter carries on ${names.join(' and ')} is` : 'Only UDP through the converter is';
+    names.length > 0 ? `What the converter carries on ${LIST.format(names)} is` : 'Only UDP through the converter is';
   return { state: 'some', text: `${what} encrypted. Networks can see the rest, and the names that you look up.` };
 }

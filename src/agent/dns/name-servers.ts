@@ -54,13 +54,40 @@ export class NameServers {
 
   /** Asks as the system would. `lookUp` stands in for its servers where they are not all that it knows. */
   ask(query: Query, signal: AbortSignal, lookUp?: Attempt<Answer>): Promise<Answer> {
-    const { privateNames } = this;
-    if (privateNames.hides(query.name)) {
-      if (privateNames.goesToVpn(query.name)) return lookUp ? lookUp(signal) : this.askSystemServers(query, signal);
-      return this.askPrivately(query, signal).then((reply) =>
-        reply.failed ? Promise.reject(new Error("The converter's resolver could not answer.")) : reply,
-      );
-    }
+    const openly: Attempt<Answer> = (limited) => this.askOpenly(query, limited, lookUp);
+    if (!this.privateNames.hides(query.name)) return openly(signal);
+    if (this.privateNames.goesToVpn(query.name)) return lookUp ? lookUp(signal) : this.askSystemServers(query, signal);
+    return this.askPrivately(query, signal, openly).then((answer) =>
+      'failed' in answer && answer.failed ? Promise.reject(new Error('The converter could not look it up.')) : answer,
+    );
+  }
+
+  /**
+   * For a query that an application has addressed to `server` over `link`. Once that link is at fault, this gets the
+   * reply in its place. `withheld` says that the query itself never left.
+   */
+  standIn(query: Query, server: string, link: Uplink, withheld: boolean, signal: AbortSignal): Promise<Reply> {
+    const openly: Attempt<Reply> = (limited) => this.standInOpenly(query, server, link, withheld, limited);
+    return this.privateNames.hides(query.name) ? this.askPrivately(query, signal, openly) : openly(signal);
+  }
+
+  /** Asks one link's own servers, over that link alone. */
+  askOn(link: Uplink, query: Query, signal: AbortSignal): Promise<Reply> {
+    return this.askInTurn(query, this.serversOn(link), SAME_LINK_STAGGER_MS, signal);
+  }
+
+  /** The link whose captive portal gave this address, for a name that only it knows. */
+  portalOf(address: string): Uplink | undefined {
+    return this.portalAddresses.get(address);
+  }
+
+  isSystemServer(address: string): boolean {
+    const { names, host } = this.context.network;
+    if (names.configuration().servers.some((server) => server.address === address)) return true;
+    return host.network().interfaces.some(({ dnsServers }) => dnsServers.includes(address));
+  }
+
+  private askOpenly(query: Query, signal: AbortSignal, lookUp: Attempt<Answer> | undefined): Promise<Answer> {
     const { servers } = this.context.network.names.configuration();
     const hidden = lookUp !== undefined || servers.every(({ address }) => isLoopback(address));
     const link = hidden ? this.links.systemLink : this.linkTo(servers[0]!);
@@ -88,12 +115,13 @@ export class NameServers {
     return race([own, around], { clock: this.context.stack, signal, staggerMs: 0, isFinal: () => refused });
   }
 
-  /**
-   * For a query that an application has addressed to `server` over `link`. Once that link is at fault, this gets the
-   * reply in its place. `withheld` says that the query itself never left.
-   */
-  async standIn(query: Query, server: string, link: Uplink, withheld: boolean, signal: AbortSignal): Promise<Reply> {
-    if (this.privateNames.hides(query.name)) return this.askPrivately(query, signal);
+  private async standInOpenly(
+    query: Query,
+    server: string,
+    link: Uplink,
+    withheld: boolean,
+    signal: AbortSignal,
+  ): Promise<Reply> {
     const addressed = { address: server, interfaceName: link.name };
     if (withheld && (link.works || !this.mayMove(query.name))) return this.exchange(query, addressed, signal);
     if (!this.mayMove(query.name)) return unlessAborted(new Promise<Reply>(() => {}), signal);
@@ -102,22 +130,6 @@ export class NameServers {
       return this.askAround(query, link, [addressed], signal);
     }
     return this.exchange(query, addressed, signal);
-  }
-
-  /** Asks one link's own servers, over that link alone. */
-  askOn(link: Uplink, query: Query, signal: AbortSignal): Promise<Reply> {
-    return this.askInTurn(query, this.serversOn(link), SAME_LINK_STAGGER_MS, signal);
-  }
-
-  /** The link whose captive portal gave this address, for a name that only it knows. */
-  portalOf(address: string): Uplink | undefined {
-    return this.portalAddresses.get(address);
-  }
-
-  isSystemServer(address: string): boolean {
-    const { names, host } = this.context.network;
-    if (names.configuration().servers.some((server) => server.address === address)) return true;
-    return host.network().interfaces.some(({ dnsServers }) => dnsServers.includes(address));
   }
 
   /** Whether another link's servers may ever hear of this name. */
@@ -164,9 +176,16 @@ export class NameServers {
     return this.askPortal(link, query, signal);
   }
 
-  private askPrivately(query: Query, signal: AbortSignal): Promise<Reply> {
+  /** A network hears a name that it lays claim to only if the converter denies it, or a portal hides the converter. */
+  private async askPrivately<T>(query: Query, signal: AbortSignal, openly: Attempt<T>): Promise<Reply | T> {
     const portal = this.privateNames.portalOf(query.name);
-    return portal ? this.askPortal(portal, query, signal) : this.converter.ask(query, signal);
+    if (portal) {
+      const isPage = new URL(portal.portal!.url).hostname === query.name;
+      const reply = isPage ? undefined : await this.converter.ask(query, signal).catch(() => undefined);
+      return reply?.exists && !reply.failed ? reply : this.askPortal(portal, query, signal);
+    }
+    const reply = await this.converter.ask(query, signal);
+    return !reply.exists && !reply.failed && this.privateNames.isClaimed(query.name) ? openly(signal) : reply;
   }
 
   private async askPortal(link: Uplink, query: Query, signal: AbortSignal): Promise<Reply> {

@@ -32,7 +32,14 @@ export class PrivateNames {
     if (!requiresEncryption(this.context) || this.links.fullTunnelVpn !== undefined) return false;
     const direct = this.context.settings().rules.filter(({ route }) => route === 'direct');
     const excepted = direct.some(({ domain }) => domain !== undefined && isWithin(name, domain));
-    return !excepted && !this.converterNames.has(name) && !this.isOnLan(name);
+    return !excepted && !this.converterNames.has(name) && !isLocal(name);
+  }
+
+  /** Whether it is a host under a search domain. A network may give any domain, so the converter is asked first. */
+  isClaimed(name: string): boolean {
+    const { names, host } = this.context.network;
+    const given = host.network().interfaces.flatMap(({ dnsDomains = [] }) => dnsDomains);
+    return [...names.configuration().search, ...given].some((domain) => domain.includes('.') && isHostOf(name, domain));
   }
 
   /** Whether the system asks a VPN's servers for it. */
@@ -55,19 +62,15 @@ export class PrivateNames {
       return site !== undefined && (name === page || (site.includes('.') && isWithin(name, site)));
     });
   }
+}
 
-  /** Only a host right under a local domain: a resolver also tries `example.org.lan` when `example.org` fails. */
-  private isOnLan(name: string): boolean {
-    if (HOST.test(name) || PRIVATE_REVERSE.test(name)) return true;
-    const { names, host } = this.context.network;
-    const given = [
-      ...names.configuration().search,
-      ...host.network().interfaces.flatMap((one) => one.dnsDomains ?? []),
-    ];
-    return [...LOCAL_DOMAINS, ...given.filter((domain) => domain.includes('.'))].some(
-      (domain) => isWithin(name, domain) && HOST.test(name.slice(0, -domain.length - 1)),
-    );
-  }
+function isLocal(name: string): boolean {
+  return HOST.test(name) || PRIVATE_REVERSE.test(name) || LOCAL_DOMAINS.some((domain) => isHostOf(name, domain));
+}
+
+/** Only one right under the domain: a resolver also tries `example.org.lan` when `example.org` fails. */
+function isHostOf(name: string, domain: string): boolean {
+  return isWithin(name, domain) && HOST.test(name.slice(0, -domain.length - 1));
 }
 
 function isWithin(name: string, domain: string): boolean {

@@ -9,7 +9,7 @@ import { type Settings, type SettingsInput, settingsSchema } from '../../../src/
 import { OPEN_ACCESS } from '../../../src/converter/access.ts';
 import { ANY_DESTINATION } from '../../../src/converter/destinations.ts';
 import { extensionsNegotiator } from '../../../src/converter/extensions.ts';
-import { Relay } from '../../../src/converter/relay.ts';
+import { Relay, type RelayOptions } from '../../../src/converter/relay.ts';
 import { stackDialer } from '../../../src/converter/stack-dialer.ts';
 import type { HostInterface, HostNetwork, HostRoute, TcpOptions } from '../../../src/host/host.ts';
 import { type Route, routeIn } from '../../../src/host/portable/routes.ts';
@@ -40,6 +40,8 @@ export interface BenchOptions {
   readonly root?: boolean;
   /** The converter's. Left out, it knows of none. */
   readonly extensions?: SettingsInput['extensions'];
+  /** The converter's own services. */
+  readonly intercept?: RelayOptions['intercept'];
   /** What earlier runs saved. */
   readonly disk?: { usage?: ReturnType<UsageStore['readOrSetAside']> };
   /** Runs before the agent starts. */
@@ -436,7 +438,7 @@ export class Bench {
   }
 }
 
-function startRelay({ stack }: Host, link: SimulatedLink, { extensions }: BenchOptions): Relay {
+function startRelay({ stack }: Host, link: SimulatedLink, { extensions, intercept }: BenchOptions): Relay {
   const dial = stackDialer(stack, ({ destination }) => link.path(familyOf(destination.address)));
   const policy = settingsSchema.parse({ extensions });
   const negotiators = extensions && [
@@ -445,7 +447,7 @@ function startRelay({ stack }: Host, link: SimulatedLink, { extensions }: BenchO
       () => undefined,
     ),
   ];
-  const relay = new Relay({ stack, dial, negotiators, access: OPEN_ACCESS, destinations: ANY_DESTINATION });
+  const relay = new Relay({ stack, dial, intercept, negotiators, access: OPEN_ACCESS, destinations: ANY_DESTINATION });
   for (const address of link.addresses) relay.listen({ address, port: CONVERTER.port });
   return relay;
 }
