@@ -147,7 +147,7 @@ export class Converter {
     if (config.management) await this.startManagement(config.management);
 
     this.policy = this.policyFor(config);
-    const names = new DeviceNames(stack, systemNames());
+    const names = new DeviceNames(stack, systemNames(), (link) => this.udp?.deviceOf(link));
     const relay = (this.relay = new Relay({
       ...this.policy,
       stack,

@@ -5,6 +5,7 @@ import type { NameServer, NameService } from '../host/dns/name-service.ts';
 import { putMessage, takeMessage } from '../host/dns/stream.ts';
 import type { Stream } from '../mptcp/stream.ts';
 import type { Stack } from '../stack/api.ts';
+import type { Link } from '../tcp/link.ts';
 import { type Dialer, localService } from './dialer.ts';
 
 /** Each holds a socket. A further query is told at once that the server has failed. */
@@ -23,16 +24,16 @@ export class DeviceNames {
   constructor(
     private readonly clock: Pick<Stack, 'schedule'>,
     private readonly names: Names,
+    /** The device at the other end, if the link is an encrypted tunnel. */
+    private readonly deviceOf: (link: Link) => string | undefined,
   ) {}
 
-  /** This host's resolver may know private names, so a client that is allowed only by its address is refused. */
-  readonly dialer: Dialer = (request, handlers) => {
-    const { device } = request.client;
-    if (device !== undefined)
-      return localService((stream, onDone) => this.serve(stream, device, onDone))(request, handlers);
-    handlers.onFailed({ kind: 'refused' });
-    return {};
-  };
+  /** This host's resolver may know private names, so it serves only a device inside its own encrypted tunnel. */
+  readonly dialer: Dialer = localService((stream, onDone, { device }) => {
+    stream.handlers = { onClose: onDone };
+    if (device !== undefined && this.deviceOf(stream.link) === device) this.serve(stream, device, onDone);
+    else stream.abort();
+  });
 
   private serve(stream: Stream, device: string, onDone: () => void): void {
     const onReadable = (): void => {

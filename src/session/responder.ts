@@ -15,7 +15,11 @@ import { type Verdict, VERDICTS } from './wire.ts';
 export const OPEN_HANDSHAKES = 200;
 /** Handshakes a second with a cookie: in all, and for each source. */
 export const PROVEN_HANDSHAKES = { total: 800, perSource: 50 };
-/** Answered handshakes that are remembered: those of at least eight seconds. */
+/** The same for suspects: sources that have lately had one fail. A revoked laptop can make as many as it likes. */
+export const SUSPECT_HANDSHAKES = { total: 200, perSource: 50 };
+const SUSPECT_FOR_MS = 60_000;
+export const MAX_SUSPECTS = 65_536;
+/** Answered handshakes that are remembered: those of at least six seconds. */
 export const MAX_ANSWERS = 8192;
 const ANSWER_LIFE_MS = 30_000;
 /** A laptop has one for each link and family, and leaves one behind at each change of network. */
@@ -76,6 +80,9 @@ export class Responder {
   private readonly cookies: Cookies;
   private readonly openBudget = new Budget(OPEN_HANDSHAKES);
   private readonly provenBudget = new Budget(PROVEN_HANDSHAKES.total, PROVEN_HANDSHAKES.perSource);
+  private readonly suspectBudget = new Budget(SUSPECT_HANDSHAKES.total, SUSPECT_HANDSHAKES.perSource);
+  /** When each last failed. */
+  private readonly suspects = new LRUCache<string, number>({ maxSize: MAX_SUSPECTS, sizeCalculation: () => 1 });
 
   constructor(
     private readonly environment: Environment,
@@ -104,15 +111,18 @@ export class Responder {
       return earlier.response;
     }
     const now = this.environment.now();
-    if (!this.openBudget.spend(now)) {
-      const proven = this.cookies.isValid(packet.subarray(Initiation.cookie), mac, sender.endpoint, now);
-      if (!proven || !this.provenBudget.spend(now, sender.source)) {
-        this.counters.handshakesDeferred++;
-        if (proven) return undefined;
-        return encodePacket(PacketType.retry, readIndex(packet, 0), this.cookies.issue(mac, sender.endpoint, now));
-      }
+    const crowded = !this.openBudget.spend(now);
+    if (crowded && !this.cookies.isValid(packet.subarray(Initiation.cookie), mac, sender.endpoint, now)) {
+      this.counters.handshakesDeferred++;
+      return encodePacket(PacketType.retry, readIndex(packet, 0), this.cookies.issue(mac, sender.endpoint, now));
+    }
+    if (crowded && !this.budgetOf(sender, now).spend(now, sender.source)) {
+      this.counters.handshakesDeferred++;
+      return undefined;
     }
     const answer = this.shakeHands(packet, sender);
+    // Only a cookie shows that the source is not someone else's.
+    if (crowded && !answer?.slot) this.suspects.set(sender.source, now);
     if (answer) this.answers.set(key, answer);
     return answer?.response;
   }
@@ -151,6 +161,10 @@ export class Responder {
   close(): void {
     this.answers.clear();
     for (const channel of this.allChannels()) this.closeChannel(channel);
+  }
+
+  private budgetOf({ source }: Sender, now: number): Budget {
+    return now - (this.suspects.get(source) ?? -Infinity) < SUSPECT_FOR_MS ? this.suspectBudget : this.provenBudget;
   }
 
   private shakeHands(packet: Buffer, { endpoint }: Sender): Answer | undefined {

@@ -1,10 +1,10 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { OPEN_HANDSHAKES } from '../../src/session/responder.ts';
+import { OPEN_HANDSHAKES, PROVEN_HANDSHAKES } from '../../src/session/responder.ts';
 import { GRACE_MS, REKEY_AFTER_MS, REKEY_AFTER_PACKETS, REKEY_UNUSED_AFTER_MS } from '../../src/session/session.ts';
 import { Session } from '../../src/session/session.ts';
 import { initiationMac, converterKeyPair } from '../../src/session/keys.ts';
-import { Initiation, PacketType, Sealed } from '../../src/session/wire.ts';
+import { Initiation, PacketType, Retry, Sealed } from '../../src/session/wire.ts';
 import { SEALING_OVERHEAD } from '../../src/transport/udp/wire.ts';
 import { run, seeds } from '../fuzz/targets/session.ts';
 import { CONVERTER, PUBLIC } from '../unit/transport/udp/fixture.ts';
@@ -208,7 +208,7 @@ describe('a download goes on', () => {
       traffic.stream.abort();
       tunnels.client.close();
       network.run(REKEY_UNUSED_AFTER_MS + GRACE_MS + 60_000);
-      expect(tunnels.listener.sealed!.usage()).toEqual({ sealed: 0, sessions: 0, strangeStreams: 0 });
+      expect(tunnels.listener.sealed!.usage()).toEqual({ sealed: 0, sessions: 0, unauthenticatedStreams: 0 });
     }, seed),
   );
 });
@@ -242,6 +242,16 @@ test.for(['revoked', 'expired'] as const)('a device that is %s loses its session
 );
 
 describe('a stranger', () => {
+  const { publicKey } = converterKeyPair(Buffer.alloc(32, 1));
+
+  /** As a laptop that was once enrolled could. */
+  function forgeInitiation({ network, converterSocket }: Tunnels, from: typeof STRANGER): Buffer {
+    const bytes = network.random.bytes(Initiation.length).fill(PacketType.initiation, 0, 1);
+    initiationMac(publicKey, bytes.subarray(0, Initiation.mac)).copy(bytes, Initiation.mac);
+    converterSocket.receive([{ bytes }], from);
+    return bytes;
+  }
+
   test("who knows a device's id and the converter's key gets no answer", () =>
     simulate(1, (network) => {
       const tunnels = new Tunnels(network, Buffer.alloc(32, 9));
@@ -264,13 +274,22 @@ describe('a stranger', () => {
   test('who spends every open handshake delays a device by one round trip', () =>
     simulate(1, (network) => {
       const tunnels = new Tunnels(network);
-      const { publicKey } = converterKeyPair(Buffer.alloc(32, 1));
-      for (let i = 0; i < OPEN_HANDSHAKES + 100; i++) {
-        const bytes = network.random.bytes(Initiation.length).fill(PacketType.initiation, 0, 1);
-        initiationMac(publicKey, bytes.subarray(0, Initiation.mac)).copy(bytes, Initiation.mac);
-        tunnels.converterSocket.receive([{ bytes }], STRANGER);
-      }
+      for (let i = 0; i < OPEN_HANDSHAKES + 100; i++) forgeInitiation(tunnels, STRANGER);
       expect(tunnels.counters).toMatchObject({ forged: OPEN_HANDSHAKES, handshakesDeferred: 100 });
+      expect(msToOpen(tunnels)).toBeLessThan(3 * RTT_MS + 15);
+    }));
+
+  test('who also returns cookies from many addresses delays it no more, and costs limited work', () =>
+    simulate(1, (network) => {
+      const tunnels = new Tunnels(network);
+      for (let i = 0; i < OPEN_HANDSHAKES + 2 * PROVEN_HANDSHAKES.total; i++) {
+        const from = { address: `198.18.9.${i % 40}`, port: 9 };
+        const bytes = forgeInitiation(tunnels, from);
+        const retry = tunnels.wire.pop()?.bytes;
+        retry?.copy(bytes, Initiation.cookie, Retry.cookie);
+        if (retry) tunnels.converterSocket.receive([{ bytes }], from);
+      }
+      expect(tunnels.counters.forged).toBeLessThan(PROVEN_HANDSHAKES.total);
       expect(msToOpen(tunnels)).toBeLessThan(3 * RTT_MS + 15);
     }));
 });

@@ -1,4 +1,5 @@
 // Two stacks joined by an encrypted tunnel, over a simulated path that a test may tamper with.
+import { Duplex } from 'node:stream';
 import { type Endpoint, sameEndpoint } from '../../src/packet/address.ts';
 import { NodeAead } from '../../src/session/aead.ts';
 import type { Environment } from '../../src/session/environment.ts';
@@ -8,6 +9,7 @@ import { KeyPair } from '../../src/session/x25519.ts';
 import type { Stack } from '../../src/stack/api.ts';
 import { UdpClient } from '../../src/transport/udp/client.ts';
 import { createCounters } from '../../src/transport/udp/intake.ts';
+import { STREAM_PREAMBLE } from '../../src/transport/udp/packet-stream.ts';
 import { UdpListener } from '../../src/transport/udp/server.ts';
 import type { Train } from '../../src/transport/udp/socket.ts';
 import { CONVERTER, LAPTOP, MemorySocket, PUBLIC } from '../unit/transport/udp/fixture.ts';
@@ -52,7 +54,10 @@ export class Tunnels {
   /** What arrives in place of a datagram, and how much later. */
   tamper: ((bytes: Buffer, direction: Direction) => { bytes: Buffer; lateMs?: number }[]) | undefined;
   standing: ReturnType<ConverterKeys['standingOf']> = 'enrolled';
-  /** All that either end has sent. */
+  mayUseTcp = false;
+  /** The TCP carriers so far. One that is `cut` passes nothing, and says nothing of that. */
+  readonly streams: { agent: Duplex; converter: Duplex; cut: boolean; authentic: boolean }[] = [];
+  /** All that either end has sent by UDP. */
   readonly wire: { bytes: Buffer; direction: Direction; to: Endpoint }[] = [];
   readonly refusals: Refusal[] = [];
   readonly counters = createCounters();
@@ -79,8 +84,8 @@ export class Tunnels {
     this.listener = this.listen();
     const encryption = {
       keys: { id: DEVICE, secret: secret ?? this.keys.secretOf(DEVICE), converterKey: this.keys.keyPair.publicKey },
-      mayUseTcp: () => false,
-      connectTcp: () => Promise.reject(new Error('not in the simulator')),
+      mayUseTcp: () => this.mayUseTcp,
+      connectTcp: () => new Promise<Duplex>((resolve) => network.schedule(2 * DELAY_MS, () => resolve(this.connect()))),
       onRefused: (refusal: Refusal) => void this.refusals.push(refusal),
     };
     const device = { name: 'wifi0', index: 2, mtu: 1500 };
@@ -101,6 +106,45 @@ export class Tunnels {
   forgetSessions(): void {
     this.listener.close();
     this.listener = this.listen();
+  }
+
+  /** Runs the network with Node's streams keeping pace, until `done` or for `limitMs`. Returns the time that it took. */
+  async run(limitMs: number, done = () => false): Promise<number> {
+    const start = this.network.now();
+    do await new Promise((resolve) => setImmediate(resolve));
+    while (!done() && this.network.clock.step(start + limitMs));
+    return this.network.now() - start;
+  }
+
+  /** A TCP connection to the converter. Returns the agent's end. */
+  connect(from = this.nat): Duplex {
+    const { network, busyUntil } = this;
+    const end = (direction: Direction, peer: () => Duplex) => {
+      const later = (length: number, action: () => void) => {
+        busyUntil[direction] = Math.max(busyUntil[direction], network.now()) + length / BYTES_PER_MS;
+        network.schedule(busyUntil[direction] - network.now() + DELAY_MS, () => stream.cut || action());
+      };
+      return new Duplex({
+        read() {},
+        write(chunk: Buffer, _, done) {
+          if (!chunk.equals(STREAM_PREAMBLE)) later(chunk.length, () => peer().push(chunk));
+          done();
+        },
+        destroy(_, done) {
+          later(1, () => peer().destroy());
+          done(null);
+        },
+      });
+    };
+    const stream: Tunnels['streams'][number] = {
+      agent: end('up', () => stream.converter),
+      converter: end('down', () => stream.agent),
+      cut: false,
+      authentic: false,
+    };
+    this.streams.push(stream);
+    this.listener.sealed!.acceptStream(stream.converter, from, () => (stream.authentic = true));
+    return stream.agent;
   }
 
   private listen(): UdpListener {

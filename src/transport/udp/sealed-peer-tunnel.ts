@@ -62,7 +62,10 @@ export class SealedPeerTunnel implements PeerTunnel {
         this.held = [];
         this.closeStream();
       },
-      onRefused: (refusal) => encryption.onRefused(refusal),
+      onRefused: (refusal) => {
+        this.closeStream();
+        encryption.onRefused(refusal);
+      },
     });
   }
 

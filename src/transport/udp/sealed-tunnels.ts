@@ -12,40 +12,31 @@ import { openedFrom, plaintext, PLAINTEXT_AT } from './sealing.ts';
 import { type Datagram, trainOf } from './socket.ts';
 import { sourceOf } from './tunnel-table.ts';
 import type { Carrier } from './tunnel.ts';
+import { UnauthenticatedStreams } from './unauthenticated-streams.ts';
 import { HEADER_LENGTH, outerLength } from './wire.ts';
-
-/** TCP connections that have yet to carry an authentic packet: in all, and from one source. The oldest gives way. */
-export const MAX_STRANGE_STREAMS = 1024;
-export const MAX_STRANGE_STREAMS_PER_SOURCE = 128;
-const STRANGE_STREAM_LIFE_MS = 5000;
-/** Far more than a handshake takes. Answers to more could pile up for a peer that does not read. */
-const MAX_STRANGE_PACKETS = 32;
-
-interface StrangeStream {
-  readonly source: string;
-  readonly openedAt: number;
-  readonly onAuthentic: () => void;
-  packets: number;
-}
 
 export class SealedTunnels {
   private readonly responder: Responder;
   private readonly tunnels = new Map<Channel, SealedTunnel>();
-  /** Oldest first. */
-  private readonly strangeStreams = new Map<PacketStream, StrangeStream>();
+  private readonly unauthenticated: UnauthenticatedStreams;
 
   constructor(
     private readonly intake: Intake,
     keys: ConverterKeys,
   ) {
+    this.unauthenticated = new UnauthenticatedStreams(intake.environment);
     this.responder = new Responder(intake.environment, keys, intake.counters, (channel) => {
       this.tunnels.get(channel)?.close();
       this.tunnels.delete(channel);
     });
   }
 
-  usage(): { sealed: number; sessions: number; strangeStreams: number } {
-    return { sealed: this.tunnels.size, sessions: this.responder.size, strangeStreams: this.strangeStreams.size };
+  usage(): { sealed: number; sessions: number; unauthenticatedStreams: number } {
+    return {
+      sealed: this.tunnels.size,
+      sessions: this.responder.size,
+      unauthenticatedStreams: this.unauthenticated.size,
+    };
   }
 
   handlePacket(packet: Datagram, carrier: Carrier): void {
@@ -64,37 +55,29 @@ export class SealedTunnels {
 
   /** Takes a connection whose preamble has been read. */
   acceptStream(duplex: Duplex, from: Endpoint, onAuthentic: () => void): void {
-    const source = sourceOf(from.address);
-    const all = [...this.strangeStreams.keys()];
-    const siblings = all.filter((other) => this.strangeStreams.get(other)!.source === source);
-    if (siblings.length >= MAX_STRANGE_STREAMS_PER_SOURCE) this.turnAway(siblings[0]!);
-    else if (all.length >= MAX_STRANGE_STREAMS) this.turnAway(all[0]!);
+    const { unauthenticated } = this;
     const stream: PacketStream = new PacketStream(duplex, {
       onPacket: (bytes, start, end) => {
-        const strange = this.strangeStreams.get(stream);
-        if (strange && ++strange.packets > MAX_STRANGE_PACKETS) this.turnAway(stream);
-        else this.handlePacket({ bytes, start, end, from, trafficClass: 0 }, stream);
+        if (unauthenticated.admitPacket(stream))
+          this.handlePacket({ bytes, start, end, from, trafficClass: 0 }, stream);
       },
       onBatchEnd: () => this.intake.endBatch(),
-      onClose: () => this.strangeStreams.delete(stream),
+      onClose: () => unauthenticated.remove(stream),
     });
-    this.strangeStreams.set(stream, { source, openedAt: this.intake.environment.now(), onAuthentic, packets: 0 });
+    unauthenticated.add(stream, sourceOf(from.address), onAuthentic);
   }
 
   revoke(device: string): void {
     this.responder.revoke(device);
   }
 
-  expire(now: number): void {
+  expire(): void {
     this.responder.expire();
-    for (const [stream, { openedAt }] of this.strangeStreams) {
-      if (now - openedAt > STRANGE_STREAM_LIFE_MS) this.turnAway(stream);
-    }
   }
 
   close(): void {
     this.responder.close();
-    for (const stream of this.strangeStreams.keys()) this.turnAway(stream);
+    this.unauthenticated.close();
   }
 
   private handleSealed(packet: Datagram, carrier: Carrier): void {
@@ -139,12 +122,6 @@ export class SealedTunnels {
     tunnel.moveTo(carrier, client);
     if (!(carrier instanceof PacketStream)) return;
     this.intake.counters.streams++;
-    this.strangeStreams.get(carrier)?.onAuthentic();
-    this.strangeStreams.delete(carrier);
-  }
-
-  private turnAway(stream: PacketStream): void {
-    this.strangeStreams.delete(stream);
-    stream.close();
+    this.unauthenticated.authenticate(carrier);
   }
 }

@@ -85,7 +85,7 @@ export class UdpListener implements Receiver {
   private expire(): void {
     const now = this.environment.now();
     this.clear.expire(now);
-    this.sealed?.expire(now);
+    this.sealed?.expire();
     this.expiry.set(EXPIRY_INTERVAL_MS, () => this.expire());
   }
 

@@ -17,23 +17,28 @@ const PRINTER = '10.0.1.9';
 class Inside {
   readonly heard: string[] = [];
   readonly service: DeviceNames;
-  device: string | undefined = 'laptop';
+  /** Whose encrypted tunnel the look-ups come by. */
+  tunnelOwner: string | undefined = 'laptop';
 
   constructor(bench: Bench) {
     const system = { ...bench.dns.system };
-    this.service = new DeviceNames(bench.laptop.stack, {
-      configuration: () => system,
-      hosts: () => parseHosts(`${SERVER} intranet.example\n127.0.1.1 converter.example`),
-      exchange: async (bytes) => {
-        const query = readQuery(bytes)!;
-        const { id, name, type } = query;
-        this.heard.push(name);
-        if (name.startsWith('slow')) return new Promise(() => {});
-        const addresses = bench.names.get(name);
-        if (addresses) return makeAnswer(query, addresses);
-        return dnsPacket.encode({ type: 'response', id, flags: NAME_ERROR, questions: [{ name, type }] });
+    this.service = new DeviceNames(
+      bench.laptop.stack,
+      {
+        configuration: () => system,
+        hosts: () => parseHosts(`${SERVER} intranet.example\n127.0.1.1 converter.example`),
+        exchange: async (bytes) => {
+          const query = readQuery(bytes)!;
+          const { id, name, type } = query;
+          this.heard.push(name);
+          if (name.startsWith('slow')) return new Promise(() => {});
+          const addresses = bench.names.get(name);
+          if (addresses) return makeAnswer(query, addresses);
+          return dnsPacket.encode({ type: 'response', id, flags: NAME_ERROR, questions: [{ name, type }] });
+        },
       },
-    });
+      () => this.tunnelOwner,
+    );
   }
 }
 
@@ -44,7 +49,7 @@ function withPrivacy(settings: SettingsInput, scenario: (bench: Bench, inside: I
     intercept: (destination) =>
       sameEndpoint(destination, NAME_SERVICE)
         ? (request, handlers) =>
-            inside.service.dialer({ ...request, client: { ...request.client, device: inside.device } }, handlers)
+            inside.service.dialer({ ...request, client: { ...request.client, device: 'laptop' } }, handlers)
         : undefined,
     prepare(bench) {
       inside = new Inside(bench);
@@ -205,10 +210,13 @@ describe('names', () => {
       expect(inside.service.counters.lookupsFailed).toBe(0);
     }));
 
-  test('are not looked up for a client that is no enrolled device', () =>
+  test.for([undefined, 'another'])("are not looked up for a device's cookie outside its own tunnel (%s)", (owner) =>
     withPrivacy({}, async (bench, inside) => {
-      inside.device = undefined;
-      await expect(lookUp(bench, 'www.example.org')).rejects.toMatchObject({ kind: 'blocked' });
+      inside.tunnelOwner = owner;
+      expect((await captured(bench, 'www.example.org')).failed).toBe(true);
+      await bench.run(1000);
+      expect(bench.relay.sessions.size).toBe(0);
       expect(inside.heard).toEqual([]);
-    }));
+    }),
+  );
 });
