@@ -1,7 +1,7 @@
 // The rules on imports that docs/architecture.md describes. `npm run lint` checks them.
 
 /** The folders of src/ that do no I/O. Each imports only from those before it. */
-const PROTOCOL_LAYERS = ['packet', 'session', 'congestion', 'tcp', 'mptcp', 'stack', 'convert'];
+const PROTOCOL_LAYERS = ['packet', 'session', 'congestion', 'tcp', 'mptcp', 'stack', 'convert', 'datagram'];
 /** The other folders, which come after those. .oxlintrc.json lets the same ones read clocks. */
 const SYSTEM_LAYERS = [
   'streams',

@@ -4,9 +4,11 @@ import type { AgentHandlers } from '../control/api.ts';
 import type { Status } from '../control/status.ts';
 import type { Host } from '../host/host.ts';
 import type { Log } from '../host/log.ts';
+import type { Family } from '../packet/address.ts';
 import type { Stack } from '../stack/api.ts';
 import type { AgentTun } from '../transport/tun.ts';
 import type { UdpPath, UdpPathOptions } from '../transport/udp/api.ts';
+import type { DatagramSocket } from '../transport/udp/socket.ts';
 import type { NameService } from '../host/dns/name-service.ts';
 
 /** All that the agent sends goes through this. `openSystemNetwork` in system-network.ts makes the real one. */
@@ -17,6 +19,8 @@ export interface AgentNetwork {
   /** Native paths and capture. Tried when `host.privilege()` is not `none`; left out where there can be none. */
   openTun?(onLost: (error: Error) => void): Promise<AgentTun>;
   openUdpPath?(options: UdpPathOptions): Promise<UdpPath>;
+  /** For applications' datagrams that go direct. With no interface, the system chooses one. */
+  openDatagramSocket(interfaceName: string | undefined, family: Family): Promise<DatagramSocket>;
   /** The converter runs on this machine, and so reaches the private addresses that the laptop does. */
   readonly converterIsLocal?: boolean;
 }

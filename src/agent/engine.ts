@@ -11,6 +11,7 @@ import { Connections } from './ingress/connections.ts';
 import { type Context, count } from './context.ts';
 import { ConverterPool } from './converters/converter-pool.ts';
 import { dialNameService } from './converters/name-service.ts';
+import { Datagrams } from './datagrams/datagrams.ts';
 import { Dialer, type Target } from './dial/dialer.ts';
 import { discard, type Outbound } from './dial/outbound.ts';
 import { Router } from './dial/router.ts';
@@ -50,6 +51,7 @@ export class Engine {
   readonly usage: Usage;
   readonly monitor: Monitor;
   readonly connections: Connections;
+  readonly datagrams: Datagrams;
   readonly capture: Capture;
   /** Called when a link has begun or ceased to work, and after sleep. */
   onNetworkChanged: () => void = () => {};
@@ -108,7 +110,9 @@ export class Engine {
       onTraffic: () => this.connections.followFirewall(),
     });
     this.connections = new Connections(context, links, router, this.monitor);
+    this.datagrams = new Datagrams(context, { links, router, converters, monitor: this.monitor });
     this.capture = new Capture(context, {
+      datagrams: this.datagrams,
       links,
       converters,
       router,
@@ -118,10 +122,11 @@ export class Engine {
     });
     links.onChange = () => this.onLinksChanged();
     converters.onChange = () => {
+      this.datagrams.followChanges();
       this.updateCapture();
       this.onConvertersChanged();
     };
-    this.connections.onClose = () => {
+    this.connections.onClose = this.datagrams.onQuiet = () => {
       if (router.suspension && this.capture.active) this.updateCapture();
     };
   }
@@ -160,6 +165,7 @@ export class Engine {
       throw new ControlError('failed', 'Plait cannot pause while encryption is required: traffic would go in clear.');
     }
     this.router.paused = paused;
+    this.datagrams.followChanges();
     this.context.events.add('info', 'agent', paused ? 'Plait is paused.' : 'Plait has resumed.');
     await this.capture.update();
   }
@@ -188,6 +194,7 @@ export class Engine {
     this.monitor.enforceCaps();
     this.monitor.close();
     this.capture.close();
+    this.datagrams.close();
     this.converters.close();
     this.connections.reset(() => true);
     await delay(stack, RESET_FLUSH_MS);
@@ -220,6 +227,7 @@ export class Engine {
   private onHostChanged(): void {
     void this.updateLinks();
     this.connections.followRoutes();
+    this.datagrams.followChanges();
     this.resolver.forget();
     this.context.stack.pathsChanged();
   }
@@ -227,6 +235,7 @@ export class Engine {
   private onLinksChanged(): void {
     const { links } = this;
     this.converters.onLinksChanged();
+    this.datagrams.followChanges();
     this.portals.refresh();
     this.updateCapture();
     const former = this.workingLinks;

@@ -2,6 +2,7 @@
 import { z } from 'zod';
 import { familyOf, formatEndpoint } from '../packet/address.ts';
 import { limitsSchema } from './converter-limits.ts';
+import { udpSchema } from './converter-udp.ts';
 import * as field from './fields.ts';
 import { DEFAULT_CONVERTER_PORT } from './settings.ts';
 
@@ -102,6 +103,7 @@ const shape = z.strictObject({
   source: source.prefault({}).describe('Where servers see connections come from.'),
   limits: limitsSchema.prefault({}).describe('Past one of these, a request gets Resource Exceeded.'),
   incoming: incoming.optional().describe('Lets clients map ports, so that remote hosts can reach them.'),
+  udp: udpSchema.prefault({}).describe("The NAT for applications' UDP: calls, games and QUIC."),
   sessionLog: sessionLog.prefault({}).describe('The log that RFC 6888 asks of shared addresses.'),
   metrics: z
     .strictObject({ listen: field.listenAddress })

@@ -109,6 +109,39 @@ export interface ConnectionStatus {
   readonly subflows: readonly SubflowStatus[];
 }
 
+export interface FlowPathStatus {
+  /** A link's name, or `stream` for the MPTCP stream that stands in where UDP is blocked. */
+  readonly link: string;
+  readonly transport: 'udp' | 'stream' | 'direct';
+  readonly state: 'connecting' | 'active' | 'backup' | 'stalled';
+  /** Copies included. */
+  readonly bytesIn: number;
+  readonly bytesOut: number;
+  /** These three are measured as far as the converter, for all flows together. Loss is that of the worse direction. */
+  readonly rttMs?: number;
+  readonly jitterMs?: number;
+  readonly lossPercent?: number;
+}
+
+/** The UDP of one application's socket that goes one way. */
+export interface FlowStatus {
+  readonly id: number;
+  /** The host and port that it last wrote to. */
+  readonly destination: string;
+  readonly route: 'converter' | 'direct';
+  readonly reason: string;
+  readonly source: 'proxy' | 'capture';
+  /** Milliseconds since 1970. */
+  readonly openedAt: number;
+  /** Faster than a call, so it is spread over the links and not copied. */
+  readonly bulk: boolean;
+  readonly bytesIn: number;
+  readonly bytesOut: number;
+  /** Incoming packets that only a second link delivered. */
+  readonly saved: number;
+  readonly paths: readonly FlowPathStatus[];
+}
+
 /** Something that holds now and that the user should know. */
 export interface Notice {
   /** The same for as long as the cause lasts. */
@@ -174,6 +207,8 @@ export interface Status {
   /** Counts them all, also when `connections` was left out. */
   readonly connectionCount: number;
   readonly connections: readonly ConnectionStatus[];
+  /** UDP that has passed in the last ten seconds. Empty when `connections` is not asked for. */
+  readonly flows?: readonly FlowStatus[];
   readonly incoming: readonly IncomingStatus[];
   readonly notices: readonly Notice[];
   readonly locked: readonly SettingOrigin[];

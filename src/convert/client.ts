@@ -2,6 +2,7 @@
 import type { Failure, Stream } from '../mptcp/stream.ts';
 import type { Endpoint } from '../packet/address.ts';
 import { OptionKind } from '../packet/option-kind.ts';
+import { type DatagramOffer, decodeOffer } from './datagram-offer.ts';
 import {
   type ConvertError,
   cookieBinding,
@@ -81,6 +82,8 @@ export interface ConvertClientOptions {
 
 /** What a client remembers of one converter. */
 export class ConvertClient {
+  /** As of the last answer to Info: false if the converter carries no datagrams, undefined before any answer. */
+  datagramOffer: DatagramOffer | false | undefined;
   /** Address-bound cookies, by the local address that they were given to. */
   private readonly cookies = new Map<string, Uint8Array>();
   private readonly refusedOptions = new Set<number>();
@@ -145,6 +148,7 @@ export class ConvertClient {
     // Only a client sends these: something is echoing our bytes.
     if (connect || info) return { kind: 'meddled' };
     if (sent.info) {
+      this.datagramOffer = decodeOffer(extensions) ?? false;
       if (sent.extensions) this.vendor = decodePreferences(extensions) ? 'plait' : 'other';
       return supportedExtensions
         ? { kind: 'info', supportedOptions: supportedExtensions, extensions }

@@ -16,6 +16,9 @@ export const NAME_SERVICE: Endpoint = { address: SERVICE_ADDRESS, port: 53 };
 /** Carries PCP, and notices of incoming connections. See mapping-channel.ts. */
 export const MAPPING_CHANNEL: Endpoint = { address: SERVICE_ADDRESS, port: 5351 };
 
+/** Carries the frames of a datagram session where UDP is blocked. */
+export const DATAGRAM_STREAM: Endpoint = { address: SERVICE_ADDRESS, port: 17 };
+
 export const TICKET_LENGTH = 8;
 const PICKUP_PORT = 1;
 

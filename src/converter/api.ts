@@ -20,6 +20,7 @@ export interface ConverterStatus {
   readonly clients: number;
   readonly openConnections: number;
   readonly pendingRequests: number;
+  readonly udpMappings?: number;
   /** Absent without `management`. */
   readonly devices?: { readonly enrolled: number; readonly connected: number };
   readonly mappings: readonly { client: string; port: number; external: string }[];

@@ -25,6 +25,8 @@ import type { Client, Dialer } from './dialer.ts';
 import { extensionsNegotiator } from './extensions.ts';
 import { listenPcp, sharedSteering } from './incoming/host.ts';
 import { Incoming } from './incoming/incoming.ts';
+import { type DatagramPolicy, DatagramRelay } from './nat/datagram-relay.ts';
+import { datagramPolicy, publicAddressesOf, socketOpener } from './nat/host.ts';
 import { relayPolicy } from './policy.ts';
 import { Relay, type RelayPolicy } from './relay.ts';
 import { Report } from './report.ts';
@@ -62,6 +64,8 @@ export class Converter {
   private incoming: Incoming | undefined;
   private policy!: RelayPolicy;
   private relay!: Relay;
+  private datagramPolicy!: DatagramPolicy;
+  private datagrams: DatagramRelay | undefined;
   private sessionLog!: SessionLog;
   private report!: Report;
 
@@ -109,6 +113,8 @@ export class Converter {
 
     [this.config, this.policy, this.sources] = [config, policy, sources];
     this.relay.configure(policy);
+    this.datagramPolicy = datagramPolicy(config, policy);
+    this.datagrams?.sweep();
     this.sessionLog.configure(config.sessionLog);
     this.log.setLevel(config.logLevel);
     if (config.management) {
@@ -123,7 +129,8 @@ export class Converter {
   /** Refuses new requests. Resolves when the last connection has ended, or after `seconds`. */
   drain(seconds: number): Promise<void> {
     return new Promise((resolve) => {
-      this.relay.drain(resolve);
+      const drained = [this.relay, this.datagrams!].map((part) => new Promise<void>((done) => part.drain(done)));
+      void Promise.all(drained).then(() => resolve());
       this.incoming?.close();
       this.stack.schedule(seconds * 1000, resolve);
     });
@@ -131,6 +138,7 @@ export class Converter {
 
   /** Resets every connection, so that clients try another converter at once, and removes every device and rule. */
   async close(): Promise<void> {
+    this.datagrams?.close();
     this.stack.close();
     this.stack.poll();
     for (const cleanUp of this.cleanUps.splice(0).reverse()) await cleanUp();
@@ -154,17 +162,21 @@ export class Converter {
       dial: this.dialer(),
       negotiators: [
         vouching(() => this.udp),
+        (request) => this.datagrams?.negotiate(request),
         extensionsNegotiator(
           () => this.config,
           (id) => this.management?.device(id)?.exportedSecret,
         ),
       ],
       intercept: (destination) =>
-        sameEndpoint(destination, NAME_SERVICE) ? names.dialer : this.incoming?.intercept(destination),
+        sameEndpoint(destination, NAME_SERVICE)
+          ? names.dialer
+          : (this.datagrams?.intercept(destination) ?? this.incoming?.intercept(destination)),
       onForeign: (stream, bytes) =>
         !!this.udp && !!this.management && serveForeign(this.udp, this.management, stream, bytes),
       onSession: (event, session) => this.sessionLog.session(event, session),
     }));
+    const datagrams = (this.datagrams = this.startDatagrams());
     const options = { congestion: ALGORITHMS[config.congestion], checksums: config.checksums };
     for (const entry of config.listen) {
       relay.listen(entry, { ...options, ...joinOptions(config.listen, entry) });
@@ -172,13 +184,13 @@ export class Converter {
     }
     const tunnels = { keys: this.management?.sessionKeys, linksInUse: () => linksOf(relay.sessions) };
     const udp = (this.udp = config.transports.udp
-      ? await listenUdp({ stack, listen: config.listen, ...tunnels })
+      ? await listenUdp({ stack, listen: config.listen, frames: datagrams, ...tunnels })
       : undefined);
     this.cleanUps.push(() => udp?.close());
     if (config.incoming && this.tun) await this.startIncoming(config.incoming, this.tun);
 
     const parts = { link: this.tun?.link, management: this.management, incoming: this.incoming };
-    this.report = new Report({ ...parts, listen: config.listen, stack, relay, udp, names, nameOf });
+    this.report = new Report({ ...parts, listen: config.listen, stack, relay, datagrams, udp, names, nameOf });
     if (config.metrics) {
       const { serveMetrics } = await import('./metrics.ts');
       const server = await serveMetrics(parseEndpoint(config.metrics.listen)!, this.report);
@@ -196,6 +208,24 @@ export class Converter {
     if (!tun) return socketDialer;
     const congestion = ALGORITHMS[this.config.congestion];
     return stackDialer(this.stack, (request) => this.sources.route(tun, request), { congestion });
+  }
+
+  private startDatagrams(): DatagramRelay {
+    const { listen } = this.config;
+    const own = listen.filter(({ balanced }) => !balanced);
+    this.datagramPolicy = datagramPolicy(this.config, this.policy);
+    return new DatagramRelay({
+      clock: this.stack,
+      quotas: this.relay.quotas,
+      policy: () => this.datagramPolicy,
+      node: own.length < listen.length ? own.map(publicEndpoint) : [],
+      open: socketOpener(({ key }, { address }) => [
+        this.sources.pool.addressFor(key, familyOf(address)),
+        this.tun?.sourceFor(address),
+      ]),
+      publicAddresses: publicAddressesOf(listen),
+      onMapping: (event, mapping) => this.sessionLog.udpMapping(event, mapping),
+    });
   }
 
   private async openTun(): Promise<void> {
@@ -224,6 +254,7 @@ export class Converter {
       takesTunnels: config.transports.udp,
       onRevoked: ({ id }) => {
         this.relay?.revoke(id);
+        this.datagrams?.revoke(id);
         this.stack.schedule(REVOCATION_DELAY_MS, () => this.udp?.revoke(id));
       },
     }));

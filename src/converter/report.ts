@@ -11,12 +11,15 @@ import type { Client } from './dialer.ts';
 import type { Incoming } from './incoming/incoming.ts';
 import type { MetricsSource, Reading } from './metrics.ts';
 import type { DeviceNames } from './name-service.ts';
+import { NAT_COUNTERS } from './nat/counters.ts';
+import type { DatagramRelay } from './nat/datagram-relay.ts';
 import type { Relay, Session } from './relay.ts';
 
 export interface ReportParts {
   readonly listen: readonly Endpoint[];
   readonly stack: Stack;
   readonly relay: Relay;
+  readonly datagrams: DatagramRelay;
   readonly link: TunLink | undefined;
   readonly udp: UdpServer | undefined;
   readonly names: DeviceNames;
@@ -49,6 +52,7 @@ export class Report implements MetricsSource {
       clients: relay.quotas.clients,
       openConnections: relay.quotas.total.connections,
       pendingRequests: relay.quotas.total.pending,
+      udpMappings: this.parts.datagrams.usage().mappings,
       devices: usage && { enrolled: usage.devices, connected: usage.connected },
       mappings: (incoming?.mappings.active ?? []).map(({ holder, port, external }) => ({
         client: nameOf(holder.client),
@@ -64,6 +68,7 @@ export class Report implements MetricsSource {
     const { stack, relay, management, incoming } = this.parts;
     const usage = stack.usage();
     const devices = management?.usage();
+    const datagrams = this.parts.datagrams.usage();
     const gauge = (name: string, value: number | undefined, help: string): Reading[] =>
       value === undefined ? [] : [{ name, value, help }];
     return [
@@ -72,6 +77,8 @@ export class Report implements MetricsSource {
       gauge('openConnections', relay.quotas.total.connections, 'Connections being relayed or dialled.'),
       gauge('pendingRequests', relay.quotas.total.pending, 'Requests that wait for their server.'),
       gauge('mappings', incoming?.mappings.active.length, 'Ports that clients have mapped.'),
+      gauge('openDatagramSessions', datagrams.sessions, 'Agents whose UDP is being carried.'),
+      gauge('openUdpMappings', datagrams.mappings, "Applications' UDP sockets that have a public port here."),
       gauge('devicesEnrolled', devices?.devices, 'Devices that are enrolled.'),
       gauge('devicesConnected', devices?.connected, 'Devices with a management connection to this node.'),
       gauge('stack.connections', usage.connections, 'Connections in the stack, toward clients and servers.'),
@@ -85,6 +92,7 @@ export class Report implements MetricsSource {
     const tun = link && { bytesIn: link.bytesIn, bytesOut: link.bytesOut, dropped: link.dropped };
     return [
       ...readings('', relay.counters, (name) => RELAY_COUNTERS[name as RelayCounter]),
+      ...readings('', this.parts.datagrams.counters, (name) => NAT_COUNTERS[name as keyof typeof NAT_COUNTERS]),
       ...readings('stack.', stack.counters, (name) => describeCounter(name) ?? name),
       ...readings('tun.', tun, (name) => `The TUN device's count of ${name}.`),
       ...readings('udp.', udp?.counters, (name) => `The UDP transport's count of ${name}.`),

@@ -5,6 +5,7 @@ import { type LogFile, openLog } from '../host/log.ts';
 import { formatEndpoint } from '../packet/address.ts';
 import type { Client } from './dialer.ts';
 import type { Mapping } from './incoming/mappings.ts';
+import type { Mapping as UdpMapping } from './nat/nat.ts';
 import type { Session } from './relay.ts';
 
 const MAX_FILE_BYTES = 50_000_000;
@@ -58,6 +59,18 @@ export class SessionLog {
       device: client.device,
       port,
       external: formatEndpoint(external),
+    });
+  }
+
+  /** The destination is the first that the mapping was used for. */
+  udpMapping(event: 'map' | 'unmap', { inside, external, firstPeer }: UdpMapping): void {
+    this.file?.info(event, {
+      protocol: 'udp',
+      client: this.nameOf(inside.client),
+      device: inside.client.device,
+      from: formatEndpoint(inside.source()),
+      external: external && formatEndpoint(external),
+      destination: this.settings.destinations ? formatEndpoint(firstPeer) : undefined,
     });
   }
 

@@ -8,6 +8,8 @@ export interface Endpoint {
   readonly port: number;
 }
 
+export const ANY_ADDRESS = { 4: '0.0.0.0', 6: '::' } as const;
+
 export function familyOf(address: string): Family {
   return address.includes(':') ? 6 : 4;
 }

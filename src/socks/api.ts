@@ -1,7 +1,6 @@
 // The proxy as the agent sees it. `startProxy(options): Promise<Proxy>` in server.ts makes one.
-import type { Socket as DatagramSocket } from 'node:dgram';
 import type { Duplex } from 'node:stream';
-import type { Endpoint, Family } from '../packet/address.ts';
+import type { Endpoint } from '../packet/address.ts';
 
 export interface Destination {
   /** A canonical address, or a name in lower case without a final dot. */
@@ -39,14 +38,16 @@ export type Dial = (destination: Destination, signal: AbortSignal) => Promise<At
 
 /** How UDP ASSOCIATE's datagrams leave. */
 export interface DatagramRoute {
-  /** The address to send to, or undefined to drop the datagram. Asked again every few seconds. */
+  /** The address to send to for a name, or undefined to drop the datagram. Asked again every few seconds. */
   resolve(destination: Destination): Promise<string | undefined>;
-  /** The interface for this address now, or undefined for the system's choice. Asked for each datagram. */
-  interfaceFor(address: string): string | undefined;
-  /** A bound socket whose datagrams leave by that interface. The proxy closes it. */
-  open(interfaceName: string, family: Family): Promise<DatagramSocket>;
-  /** Told the payload bytes that pass, for data caps. */
-  onTraffic?(interfaceName: string, bytesIn: number, bytesOut: number): void;
+  /** The way out for one association. A payload is valid only during the call. The proxy closes it. */
+  open(deliver: (peer: Endpoint, payload: Uint8Array) => void): DatagramOutlet;
+}
+
+export interface DatagramOutlet {
+  /** `nameOf` gives the name that the client asked for. */
+  send(peer: Endpoint, payload: Uint8Array, nameOf?: () => string): void;
+  close(): void;
 }
 
 export interface Credentials {

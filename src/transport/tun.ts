@@ -2,7 +2,7 @@
 import type { HostFirewall, HostInterface } from '../host/host.ts';
 import type { CaptureSettings } from '../host/linux/capture-rules.ts';
 import type { Endpoint } from '../packet/address.ts';
-import type { UdpDatagram } from '../packet/udp.ts';
+import type { UdpDatagram, UdpFailure } from '../packet/udp.ts';
 import type { Stack } from '../stack/api.ts';
 import type { Link, Path, PortRange } from '../tcp/link.ts';
 
@@ -19,6 +19,8 @@ export interface CaptureLink extends TunLink {
   onDatagram: ((datagram: UdpDatagram) => void) | undefined;
   /** Delivers a datagram to an application on this machine. */
   sendDatagram(datagram: UdpDatagram): void;
+  /** Tells the application at `source`, by ICMP, that what it sent to `destination` did not arrive. */
+  refuseDatagram(source: Endpoint, destination: Endpoint, failure: UdpFailure): void;
 }
 
 /** One interface, ready for the stack. */

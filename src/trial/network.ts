@@ -8,8 +8,9 @@ import { systemNames } from '../host/dns/system-names.ts';
 import type { Host } from '../host/host.ts';
 import { connectSocket } from '../host/portable/connect.ts';
 import { routeIn } from '../host/portable/routes.ts';
-import { canonicalAddress, type Endpoint } from '../packet/address.ts';
+import { ANY_ADDRESS, canonicalAddress, type Endpoint } from '../packet/address.ts';
 import type { AgentTun } from '../transport/tun.ts';
+import { openSocket } from '../transport/udp/open-socket.ts';
 import type { TrialLink } from './links.ts';
 import { TRIAL_CONVERTER } from './settings.ts';
 
@@ -68,5 +69,7 @@ export function trialNetwork(links: readonly TrialLink[], locate: (destination: 
   // This host knows nothing of the real one's VPNs, so only the system can say what a name means.
   const system = systemNames(host);
   const names: NameService = { ...system, configuration: () => ({ ...system.configuration(), otherSources: 'any' }) };
-  return { host, names, openTun: async () => tun, converterIsLocal: true };
+  const openDatagramSocket: AgentNetwork['openDatagramSocket'] = (_interfaceName, family) =>
+    openSocket({ local: { address: ANY_ADDRESS[family], port: 0 }, relay: true });
+  return { host, names, openTun: async () => tun, openDatagramSocket, converterIsLocal: true };
 }

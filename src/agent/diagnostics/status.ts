@@ -46,16 +46,24 @@ export class StatusReporter {
       converters: converters.all.map((converter) => converterStatus(converter, converter === converters.active)),
       connectionCount: connections.open.size,
       connections: withConnections ? Array.from(connections.open, (one) => connections.describe(one)) : [],
+      flows: withConnections ? engine.datagrams.describe() : [],
       notices: [...this.agentNotices(), ...this.linkNotices(links)],
       counters: this.counters(),
     };
   }
 
   private counters(): Status['counters'] {
-    const { context, links } = this.engine;
+    const { context, links, datagrams } = this.engine;
     // The agent has its own `probes`, of converters.
     const { probes = 0, ...stack } = context.stack.counters;
-    return { ...stack, tcpProbes: probes, probes: 0, ...links.transports.counters, ...context.counters };
+    return {
+      ...stack,
+      tcpProbes: probes,
+      probes: 0,
+      ...links.transports.counters,
+      ...datagrams.counters,
+      ...context.counters,
+    };
   }
 
   private state(links: readonly LinkStatus[]): Status['state'] {

@@ -1,4 +1,4 @@
-// Takes the TCP connections of applications that know no proxy. Each is answered only once its server has been.
+// Takes the traffic of applications that know no proxy. A connection is answered only once its server has been.
 import { serially } from '../../host/serially.ts';
 import { messageOf } from '../../host/text.ts';
 import type { Stream } from '../../mptcp/stream.ts';
@@ -7,6 +7,7 @@ import type { Listener } from '../../stack/api.ts';
 import type { AgentTun, CaptureSettings } from '../../transport/tun.ts';
 import { type Context, count } from '../context.ts';
 import type { ConverterPool } from '../converters/converter-pool.ts';
+import type { Datagrams } from '../datagrams/datagrams.ts';
 import type { Target } from '../dial/dialer.ts';
 import { discard, type Outbound } from '../dial/outbound.ts';
 import type { Router } from '../dial/router.ts';
@@ -15,6 +16,7 @@ import type { NameServers } from '../dns/name-servers.ts';
 import type { Links } from '../links/links.ts';
 import { requiresEncryption } from '../privacy.ts';
 import { CANCELLED } from '../race.ts';
+import { CapturedUdp } from './captured-udp.ts';
 import type { Connections } from './connections.ts';
 
 /** Connections waiting for their server. A further SYN is ignored, and the application repeats it. */
@@ -26,6 +28,7 @@ export interface CaptureParts {
   readonly router: Router;
   readonly nameServers: NameServers;
   readonly connections: Connections;
+  readonly datagrams: Datagrams;
   dial(target: Target, signal: AbortSignal): Promise<Outbound>;
 }
 
@@ -36,6 +39,7 @@ export class Capture {
   killSwitch = false;
   private running: { readonly tun: AgentTun; readonly listener: Listener; settings: string } | undefined;
   private readonly dns: CapturedDns;
+  private readonly udp: CapturedUdp;
   private readonly pending = new Set<Stream>();
   private readonly inOrder = serially();
   private closed = false;
@@ -45,6 +49,7 @@ export class Capture {
     private readonly parts: CaptureParts,
   ) {
     this.dns = new CapturedDns(context, parts.links, parts.nameServers);
+    this.udp = new CapturedUdp(parts.links, parts.datagrams, (address) => this.dns.nameOf(address));
   }
 
   get active(): boolean {
@@ -70,6 +75,7 @@ export class Capture {
     this.closed = true;
     this.running?.listener.close();
     this.dns.close();
+    this.udp.close();
   }
 
   private async sync(): Promise<void> {
@@ -90,7 +96,9 @@ export class Capture {
     this.dns.withheld = [...this.dns.withheld, ...settings.answerDns!];
     const link = await tun.capture(settings);
     this.dns.withheld = settings.answerDns!;
-    link.onDatagram = (datagram) => this.dns.receive(datagram, (reply) => link.sendDatagram(reply));
+    link.onDatagram = (datagram) => {
+      if (!this.dns.receive(datagram, (reply) => link.sendDatagram(reply))) this.udp.receive(datagram, link);
+    };
     this.problem = undefined;
     this.killSwitch = settings.killSwitch !== undefined;
     if (this.running) return void (this.running.settings = text);
@@ -108,7 +116,7 @@ export class Capture {
   private resting(): boolean {
     if (!this.parts.router.suspension) return false;
     for (const { source } of this.parts.connections.open) if (source === 'capture') return false;
-    return this.pending.size === 0;
+    return this.pending.size === 0 && !this.parts.datagrams.recent().some(({ source }) => source === 'capture');
   }
 
   private async stop(transportLives: boolean): Promise<void> {
@@ -117,6 +125,7 @@ export class Capture {
     this.killSwitch = false;
     listener.close();
     this.dns.close();
+    this.udp.close();
     for (const stream of this.pending) stream.abort();
     this.parts.connections.reset(({ source }) => source === 'capture');
     // The resets must reach the applications while the device is still there.
@@ -138,6 +147,7 @@ export class Capture {
     const diverted = !router.suspension && system && !system.works && best?.healthy;
     return {
       rejectQuic: this.context.settings().rejectQuic && !router.suspension,
+      udp: !router.suspension,
       exempt: converters.all.flatMap(({ endpoints }) => endpoints.map(({ address }) => address)),
       answerDns: router.suspension
         ? []

@@ -1,7 +1,8 @@
 // What capture asks of routing and of nftables. docs/linux.md explains the whole.
 import { type Family, familyOf } from '../../packet/address.ts';
+import { DNS_PORT } from '../dns/message.ts';
 import type { UidRange } from './accounts.ts';
-import { defaultRouteBy, type KernelNetwork, MAIN_TABLE } from './kernel-records.ts';
+import { defaultRouteBy, isOwnDevice, type KernelNetwork, MAIN_TABLE } from './kernel-records.ts';
 import { killSwitchRules } from './kill-switch.ts';
 import type { DefaultRoute, RoutingRule } from './policy-routing.ts';
 import { chain, deviceChain, FAMILIES, ip, ofFamily, set, span } from './rules.ts';
@@ -11,6 +12,8 @@ import { isVpn } from './vpn.ts';
 export interface CaptureSettings {
   /** Refuses UDP to port 443 outside the LAN, so that browsers fall back to TCP. */
   readonly rejectQuic: boolean;
+  /** Takes new flows of UDP too, other than DNS and DHCP. False keeps only those that have been taken. */
+  readonly udp?: boolean;
   /** Addresses that capture and `rejectQuic` leave alone: the converters. */
   readonly exempt?: readonly string[];
   /** Interfaces whose DNS queries are not sent, but handed to the agent. Of all other DNS it gets a copy. */
@@ -39,6 +42,9 @@ const LAN = {
   4: ['10.0.0.0/8', '100.64.0.0/10', '169.254.0.0/16', '172.16.0.0/12', '192.168.0.0/16', '224.0.0.0/3'],
   6: ['fc00::/7', 'fe80::/10', 'ff00::/8'],
 };
+/** The kernel's usual choice for UDP clients. A socket on a lower port may be a server's, which must keep its address. */
+const CLIENT_PORTS = { first: 32_768, last: 60_999 };
+const DHCP_PORTS = [67, 68, 546, 547];
 const CAPTURE_TABLE = 0x706c01;
 const DIRECT_TABLE = 0x706c02;
 const DIRECT_MARK = 0x706c0000;
@@ -66,7 +72,7 @@ export function planCapture(
   });
   const replies = families.flatMap((family) => [
     `${ip(family)} daddr ${CAPTURE_ADDRESSES[family]} meta l4proto tcp accept`,
-    ...dnsReplyRules(family, network),
+    ...datagramReplyRules(family, network, settings.udp !== undefined),
   ]);
   const tables = new Map([
     [`netdev plait_out_${tun.index}`, deviceChain('out', 'ingress', tun, 0, [...replies, 'drop'])],
@@ -77,6 +83,7 @@ export function planCapture(
     tables.set(`${ip(family)} plait_strays`, strayChains(family, tun));
   }
   if (withheld.length > 0) tables.set('inet plait_withhold', withholdChain(withheld, others));
+  if (settings.udp !== undefined) tables.set('inet plait_udp', udpChain(settings, network, others));
   if (settings.rejectQuic) tables.set('inet plait_quic', quicChain(settings.exempt ?? [], network, others));
   if (directRoutes.length > 0) tables.set('inet plait_direct', directChains(directRoutes, network, others));
   if (settings.killSwitch) tables.set('inet plait_kill', killChains(settings.killSwitch.except, network, others));
@@ -87,7 +94,7 @@ export function planCapture(
     tables,
     rules: [
       ...directRoutes.map(({ family, table }) => ({ family, table, priority: PRIORITY, mark: DIRECT_MARK })),
-      ...families.flatMap((family) => captureRules(family, settings.exempt ?? [], others, online)),
+      ...families.flatMap((family) => captureRules(family, settings, others, online)),
     ],
     routes: [
       ...directRoutes,
@@ -108,7 +115,7 @@ export function planCapture(
  */
 function captureRules(
   family: Family,
-  exempt: readonly string[],
+  { exempt = [], udp }: CaptureSettings,
   others: readonly UidRange[],
   online: boolean,
 ): RoutingRule[] {
@@ -116,7 +123,11 @@ function captureRules(
   const spare = { family, priority: PRIORITY, table: MAIN_TABLE };
   // An IPv6 rule cannot ask for "no address yet", so the sockets that have one are let go first.
   const addressed = family === 6 ? ['2000::/3', 'fc00::/7'] : [];
-  const unaddressed = { family, localTcp: true, from: family === 4 ? '0.0.0.0/32' : undefined };
+  const unaddressed = { family, from: family === 4 ? '0.0.0.0/32' : undefined };
+  const taken = [
+    { ...unaddressed, local: 'tcp' as const },
+    ...(udp ? [{ ...unaddressed, local: 'udp' as const, sourcePorts: CLIENT_PORTS }] : []),
+  ];
   return [
     { ...captured, from: CAPTURE_ADDRESSES[family] },
     { ...captured, to: COPY_GATEWAYS[family] },
@@ -124,8 +135,9 @@ function captureRules(
     ...others.map((users) => ({ ...spare, users })),
     ...addressed.map((from) => ({ ...spare, from })),
     ...[...LAN[family], ...ofFamily(exempt, family)].map((to) => ({ ...spare, to })),
-    { ...unaddressed, priority: PRIORITY, table: MAIN_TABLE, ignoreDefaultRoute: true },
-    ...(online ? [{ ...unaddressed, priority: PRIORITY, table: CAPTURE_TABLE }] : []),
+    ...(udp ? [{ ...spare, local: 'udp' as const, port: DNS_PORT }] : []),
+    ...taken.map((sockets) => ({ ...spare, ...sockets, ignoreDefaultRoute: true })),
+    ...(online ? taken.map((sockets) => ({ ...captured, ...sockets })) : []),
   ];
 }
 
@@ -184,13 +196,44 @@ function killChains(except: readonly string[], network: KernelNetwork, others: r
   ].join('\n');
 }
 
-/** The agent's answers to DNS queries may reach this machine, and no other. */
-function dnsReplyRules(family: Family, { addresses }: KernelNetwork): string[] {
-  const own = ofFamily(
-    addresses.map(({ address }) => address),
-    family,
+/**
+ * The UDP that the routing rules cannot take: of sockets with an address or a fixed port. A flow is taken only from its
+ * first packet on, so servers' answers and flows that are older than capture go on as they were.
+ */
+function udpChain({ udp, exempt = [] }: CaptureSettings, network: KernelNetwork, others: readonly UidRange[]): string {
+  const ways = network.devices.filter(
+    (device) =>
+      !isOwnDevice(device) &&
+      !isVpn(device, network) &&
+      FAMILIES.some((family) => defaultRouteBy(network, device.index, family)),
   );
-  return own.length === 0 ? [] : [`${ip(family)} daddr ${set(own)} udp sport 53 accept`];
+  const take = `meta mark set ${CAPTURE_MARK}`;
+  const fresh = [
+    `udp dport ${set([DNS_PORT, ...DHCP_PORTS])} accept`,
+    ...forUsers(others, 'accept'),
+    ...spareLan(network),
+    ...exempt.map((address) => `${ip(familyOf(address))} daddr ${address} accept`),
+    `meta oif ${set(ways.map(({ index }) => index))} ct mark 0 ct mark set ${CAPTURE_MARK} ${take}`,
+  ];
+  return chain('take', 'route hook output priority -152', [
+    'meta l4proto != udp accept',
+    'meta mark != 0 accept',
+    ...SPARE_OWN,
+    `ct mark ${CAPTURE_MARK} ${take} accept`,
+    'ct state != new accept',
+    ...(udp && ways.length > 0 ? fresh : []),
+  ]);
+}
+
+/** The datagrams that the agent writes, and its word that one was refused, may reach this machine and no other. */
+function datagramReplyRules(family: Family, { addresses }: KernelNetwork, anyPort: boolean): string[] {
+  const own = ofFamily([CAPTURE_ADDRESSES[family], ...addresses.map(({ address }) => address)], family);
+  const toUs = `${ip(family)} daddr ${set([...new Set(own)])}`;
+  if (!anyPort) return [`${toUs} udp sport ${DNS_PORT} accept`];
+  return [
+    `${toUs} meta l4proto udp accept`,
+    `${toUs} ${family === 4 ? 'icmp' : 'icmpv6'} type destination-unreachable accept`,
+  ];
 }
 
 /**

@@ -13,6 +13,7 @@ const networks = z
   .max(MAX_ADDRESSES);
 const settings = z.strictObject({
   rejectQuic: z.boolean(),
+  udp: z.boolean().optional(),
   exempt: addresses.optional(),
   answerDns: z.array(name).max(MAX_ADDRESSES).optional(),
   // An agent of version 0.1 also names `dnsServers`. They are not used.

@@ -2,6 +2,7 @@
 // `removeLeftovers`, and capture uses only ones that do nothing once the TUN device and the nftables tables are gone.
 import ipaddr from 'ipaddr.js';
 import { addressBytes, type Family, familyOf } from '../../packet/address.ts';
+import type { PortRange } from '../../tcp/link.ts';
 import type { UidRange } from './accounts.ts';
 import { dump } from './kernel-network.ts';
 import { ROUTE_HEADER, RTA, socketFamily } from './kernel-records.ts';
@@ -19,8 +20,10 @@ export interface RoutingRule {
   readonly to?: string;
   readonly mark?: number;
   readonly users?: UidRange;
-  /** Only TCP from this host's own sockets. */
-  readonly localTcp?: boolean;
+  /** Only this protocol, from this host's own sockets. */
+  readonly local?: 'tcp' | 'udp';
+  readonly sourcePorts?: PortRange;
+  readonly port?: number;
   readonly ignoreDefaultRoute?: boolean;
 }
 
@@ -36,6 +39,8 @@ export interface DefaultRoute {
 const PROTOCOL = 112;
 const FRA = { to: 1, from: 2, input: 3, priority: 6, mark: 10, suppress: 14, table: 15, protocol: 21, ipProtocol: 22 };
 const FRA_UID_RANGE = 20;
+const FRA_PORTS = { source: 23, destination: 24 };
+const PROTOCOLS = { tcp: 6, udp: 17 };
 const LOOK_UP_TABLE = 1;
 const UNREACHABLE = 7;
 const UNICAST = 1;
@@ -48,6 +53,10 @@ function selector(type: number, network: string | undefined): { length: number; 
   const [address, length] = network.split('/');
   const bytes = addressBytes(address!);
   return { length: Number(length ?? bytes.length * 8), attributes: [attribute(type, bytes)] };
+}
+
+function encodePorts({ first, last }: PortRange): Buffer {
+  return Buffer.from(Uint16Array.of(first, last).buffer);
 }
 
 function encodeRule(rule: RoutingRule): Buffer {
@@ -63,7 +72,11 @@ function encodeRule(rule: RoutingRule): Buffer {
     ...from.attributes,
     ...(rule.mark === undefined ? [] : [attribute(FRA.mark, u32(rule.mark))]),
     ...(rule.users ? [attribute(FRA_UID_RANGE, u32(rule.users.first, rule.users.last))] : []),
-    ...(rule.localTcp ? [attribute(FRA.input, Buffer.from('lo\0')), attribute(FRA.ipProtocol, Buffer.of(6))] : []),
+    ...(rule.local
+      ? [attribute(FRA.input, Buffer.from('lo\0')), attribute(FRA.ipProtocol, Buffer.of(PROTOCOLS[rule.local]))]
+      : []),
+    ...(rule.sourcePorts ? [attribute(FRA_PORTS.source, encodePorts(rule.sourcePorts))] : []),
+    ...(rule.port ? [attribute(FRA_PORTS.destination, encodePorts({ first: rule.port, last: rule.port }))] : []),
     ...(rule.ignoreDefaultRoute ? [attribute(FRA.suppress, u32(0))] : []),
   ]);
 }

@@ -2,10 +2,12 @@
 import { formatEndpoint } from '../../packet/address.ts';
 import type { DatagramSocket, SocketOptions } from './socket.ts';
 
+/** It lays out the kernel's structures by hand, as these two processors have them. */
+export const HAS_BATCHING_SOCKET = process.platform === 'linux' && (process.arch === 'x64' || process.arch === 'arm64');
+
 export async function openSocket(options: SocketOptions): Promise<DatagramSocket> {
   try {
-    // The batching socket lays out the kernel's structures by hand, as these two have them.
-    if (process.platform === 'linux' && (process.arch === 'x64' || process.arch === 'arm64')) {
+    if (HAS_BATCHING_SOCKET) {
       const { BatchingSocket } = await import('./socket-linux.ts');
       return new BatchingSocket(options);
     }

@@ -17,7 +17,17 @@ const { EINVAL, EIO, EMSGSIZE } = ERRNO;
 const SO = { sndbuf: 7, rcvbuf: 8, priority: 12, bindToDevice: 25, sndbufForce: 32, rcvbufForce: 33 };
 const SOL_UDP = 17;
 const UDP = { segment: 103, gro: 104 };
+const PMTUDISC_WANT = 1;
 const PMTUDISC_DO = 2;
+const IPV6_ONLY = 26;
+const MSG_ERRQUEUE = 0x2000;
+/** IP_RECVERR, and the ICMP type and codes of Destination Unreachable. Fragmentation Needed is the kernel's to act on. */
+const ERRORS = {
+  4: { option: 11, type: 3, refused: 3, prohibited: [9, 10, 13], ignored: 4 },
+  6: { option: 25, type: 1, refused: 4, prohibited: [1, 5, 6], ignored: -1 },
+};
+/** Offsets in struct sock_extended_err. */
+const EXTENDED_ERROR = { type: 5, code: 6 };
 const IP = {
   4: { domain: AF_INET, level: 0, mtuDiscover: 10, trafficClass: 1, receiveTrafficClass: 13, addressAt: 4 },
   6: { domain: AF_INET6, level: 41, mtuDiscover: 23, trafficClass: 67, receiveTrafficClass: 66, addressAt: 8 },
@@ -83,15 +93,18 @@ for (let i = 0; i < SLOTS; i++) {
 
 export class BatchingSocket implements DatagramSocket {
   readonly local: Endpoint;
-  readonly dontFragment = true;
-  readonly carriesEcn = true;
+  readonly dontFragment: boolean;
+  readonly carriesEcn: boolean;
   receiver: Receiver | undefined;
   private readonly family: Family;
+  private readonly relay: boolean;
   private readonly unwatch: () => void;
   private fd: number;
   private segmentationOffload: boolean;
 
-  constructor({ local, device }: SocketOptions) {
+  constructor({ local, device, relay = false }: SocketOptions) {
+    this.relay = relay;
+    this.dontFragment = this.carriesEcn = !relay;
     this.family = familyOf(local.address);
     const ip = IP[this.family];
     this.fd = adopt(check(libc.socket(ip.domain, SOCK_DGRAM | NONBLOCK | CLOEXEC, 0), 'make a socket'));
@@ -102,8 +115,11 @@ export class BatchingSocket implements DatagramSocket {
         // Capture's rules know the agent's own datagrams by this.
         check(this.setOption(SOL_SOCKET, SO.priority, OWN_SOCKET_PRIORITY), 'mark the socket');
       }
-      check(this.setOption(ip.level, ip.mtuDiscover, PMTUDISC_DO), 'forbid fragments');
-      check(this.setOption(ip.level, ip.receiveTrafficClass, 1), 'ask for congestion marks');
+      check(this.setOption(ip.level, ip.mtuDiscover, relay ? PMTUDISC_WANT : PMTUDISC_DO), 'choose how to fragment');
+      if (relay) check(this.setOption(ip.level, ERRORS[this.family].option, 1), 'ask for errors');
+      if (relay && this.family === 6) check(this.setOption(ip.level, IPV6_ONLY, 1), 'keep to IPv6');
+      // Its control message would come before an error's.
+      if (!relay) check(this.setOption(ip.level, ip.receiveTrafficClass, 1), 'ask for congestion marks');
       // The rest only adds speed. Only root may go past the system's limit on buffers.
       if (this.setOption(SOL_SOCKET, SO.rcvbufForce, SOCKET_BUFFER) < 0) {
         this.setOption(SOL_SOCKET, SO.rcvbuf, SOCKET_BUFFER);
@@ -130,6 +146,7 @@ export class BatchingSocket implements DatagramSocket {
     if (this.fd < 0) return;
     const { length, datagramSize } = train;
     this.writeName(outgoing.parts, PARTS.name, to);
+    if (this.relay && length <= datagramSize) return this.relayOne(train, to);
     if (this.segmentationOffload && length > datagramSize) {
       const errno = this.sendPart(train, 0, length);
       // EIO: the device cannot finish checksums. EINVAL is older kernels' word for too large; one datagram will tell.
@@ -151,6 +168,12 @@ export class BatchingSocket implements DatagramSocket {
     this.receiver = undefined;
   }
 
+  /** A send fails once for each error that an earlier datagram drew. */
+  private relayOne(train: Train, to: Endpoint): void {
+    const errno = this.sendPart(train, 0, train.length) && this.sendPart(train, 0, train.length);
+    if (errno === ERRNO.ENETUNREACH) this.receiver?.handleFailure?.(to, 'unreachable');
+  }
+
   /** Returns errno, or zero. */
   private sendPart({ bytes, datagramSize, trafficClass }: Train, offset: number, length: number): number {
     const ip = IP[this.family];
@@ -169,7 +192,23 @@ export class BatchingSocket implements DatagramSocket {
       for (let i = 0; i < count; i++) bytes += this.deliver(i);
       if (count < SLOTS) break;
     }
+    // An error that waits keeps the socket ready, so it is read at the latest when nothing else is.
+    if (this.relay && bytes === 0) this.readErrors();
     this.receiver?.handleBatchEnd();
+  }
+
+  private readErrors(): void {
+    const { parts } = incoming;
+    const icmp = ERRORS[this.family];
+    const count: number = this.fd < 0 ? 0 : recvmmsg(this.fd, incoming.headers, SLOTS, MSG_ERRQUEUE, null);
+    for (let i = 0; i < count; i++) {
+      incoming.rearm(i);
+      const error = i * PARTS.size + PARTS.control + CONTROL.data;
+      const code = parts[error + EXTENDED_ERROR.code]!;
+      if (parts[error + EXTENDED_ERROR.type] !== icmp.type || code === icmp.ignored) continue;
+      const failure = code === icmp.refused ? 'refused' : icmp.prohibited.includes(code) ? 'prohibited' : 'unreachable';
+      this.receiver?.handleFailure?.(this.readName(parts, i * PARTS.size + PARTS.name), failure);
+    }
   }
 
   /** Hands over the datagrams in one slot, and returns their bytes. */
@@ -187,6 +226,8 @@ export class BatchingSocket implements DatagramSocket {
     }
     const from = this.readName(parts, index * PARTS.size + PARTS.name);
     const last = index * SLOT_SIZE + length;
+    if (length === 0 && this.relay)
+      this.receiver?.handleDatagram({ bytes: slots, start: 0, end: 0, from, trafficClass });
     for (let start = index * SLOT_SIZE; start < last; start += datagramSize) {
       this.receiver?.handleDatagram({
         bytes: slots,

@@ -7,10 +7,11 @@ import { type DatagramSocket, type Receiver, SOCKET_BUFFER, type SocketOptions, 
 /** Bytes that may wait in Node for room in the system's buffer. */
 const MAX_SEND_QUEUE = 1 << 20;
 
-export async function openPortableSocket({ local, device }: SocketOptions): Promise<DatagramSocket> {
+export async function openPortableSocket({ local, device, relay }: SocketOptions): Promise<DatagramSocket> {
   const family = familyOf(local.address);
   const socket = createSocket({
     type: `udp${family}`,
+    ipv6Only: family === 6,
     // Every address here is numeric already.
     lookup: (address, _options, callback) => callback(null, address, family),
   });
@@ -23,7 +24,7 @@ export async function openPortableSocket({ local, device }: SocketOptions): Prom
     if (process.platform !== 'darwin') return new PortableSocket(socket, false);
     const { bindToInterface, forbidFragments } = await import('../../host/macos/sockets.ts');
     if (device) bindToInterface(socket, family, device.index);
-    return new PortableSocket(socket, forbidFragments(socket, family));
+    return new PortableSocket(socket, !relay && forbidFragments(socket, family));
   } catch (error) {
     socket.close();
     throw error;
@@ -43,7 +44,7 @@ function enlargeBuffers(socket: Socket): void {
   }
 }
 
-class PortableSocket implements DatagramSocket {
+export class PortableSocket implements DatagramSocket {
   readonly local: Endpoint;
   readonly carriesEcn = false;
   receiver: Receiver | undefined;
@@ -67,7 +68,7 @@ class PortableSocket implements DatagramSocket {
     const onSent = (error: NodeJS.ErrnoException | null): void => {
       if (error?.code === 'EMSGSIZE') onTooLarge?.(datagramSize);
     };
-    for (let at = 0; at < length; at += datagramSize) {
+    for (let at = 0; at === 0 || at < length; at += datagramSize || 1) {
       this.socket.send(copy, at, Math.min(datagramSize, length - at), to.port, to.address, at ? undefined : onSent);
     }
   }

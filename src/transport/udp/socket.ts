@@ -1,5 +1,6 @@
 // The little that the transport needs of a UDP socket.
 import type { Endpoint } from '../../packet/address.ts';
+import type { UdpFailure } from '../../packet/udp.ts';
 
 /** Asked for in each direction; the system may grant less. */
 export const SOCKET_BUFFER = 4 << 20;
@@ -23,6 +24,8 @@ export interface Train {
 
 export interface Receiver {
   handleDatagram(datagram: Datagram): void;
+  /** A datagram to `peer` did not arrive. Only a relay's socket on Linux tells. */
+  handleFailure?(peer: Endpoint, failure: UdpFailure): void;
   /** Nothing more is waiting for now. */
   handleBatchEnd(): void;
 }
@@ -43,6 +46,8 @@ export interface SocketOptions {
   readonly local: Endpoint;
   /** Sends through this interface whatever the routing table prefers. */
   readonly device?: { readonly name: string; readonly index: number };
+  /** It carries applications' own datagrams, which may be empty or need fragments, and whose refusal matters. */
+  readonly relay?: boolean;
 }
 
 export function trainOf(datagram: Buffer): Train {

@@ -367,6 +367,7 @@ export class Bench {
       },
       names: this.dns,
       openTun: async () => this.tun(),
+      openDatagramSocket: unused,
       openUdpPath: async ({ device, address, translate }) => {
         const access = this.accessNamed(device.name);
         const shape = { rate: 4, delayMs: access.rttMs / 2, queueMs: 50 };

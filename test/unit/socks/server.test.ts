@@ -184,12 +184,15 @@ describe('UDP ASSOCIATE', () => {
     return socket;
   }
 
-  async function associate(route: Partial<DatagramRoute> = {}) {
+  async function associate() {
+    // The way out answers each datagram with its text and the name that it was for.
+    const close = vi.fn<() => void>();
     const datagrams: DatagramRoute = {
-      resolve: async ({ host }) => (host === 'blocked.example' ? undefined : '127.0.0.1'),
-      interfaceFor: () => undefined,
-      open: async () => createSocket('udp4'),
-      ...route,
+      resolve: async ({ host }) => (host === 'blocked.example' ? undefined : '192.0.2.7'),
+      open: (deliver) => ({
+        send: (peer, payload, nameOf) => deliver(peer, Buffer.from(`${Buffer.from(payload).toString()} ${nameOf?.()}`)),
+        close,
+      }),
     };
     const { port, proxy } = await proxyTo(0, { datagrams });
     const socks = new SocksClient({
@@ -199,47 +202,41 @@ describe('UDP ASSOCIATE', () => {
     });
     socks.connect();
     const [{ socket: control, remoteHost: relay }] = await once(socks, 'established');
-    const [client, server] = [await udpSocket(), await udpSocket()];
+    const client = await udpSocket();
     const send = (text: string, host = 'echo.example', from = client) => {
-      const remoteHost = { host, port: server.address().port };
-      from.send(SocksClient.createUDPFrame({ remoteHost, data: Buffer.from(text) }), relay.port, relay.host);
+      from.send(
+        SocksClient.createUDPFrame({ remoteHost: { host, port: 7 }, data: Buffer.from(text) }),
+        relay.port,
+        relay.host,
+      );
     };
-    return { proxy, control, client, server, send };
+    const next = async () => SocksClient.parseUDPFrame((await once(client, 'message'))[0]);
+    return { proxy, control, send, next, close };
   }
 
-  test('relays both ways, counting what crosses a link', async () => {
-    const onTraffic = vi.fn<NonNullable<DatagramRoute['onTraffic']>>();
-    const { client, server, send } = await associate({ interfaceFor: () => 'wifi0', onTraffic });
+  test('relays both ways, to names and to addresses', async () => {
+    const { send, next } = await associate();
     send('ping');
-    const [query, from] = await once(server, 'message');
-    server.send(`${query} pong`, from.port, from.address);
-    expect(SocksClient.parseUDPFrame((await once(client, 'message'))[0])).toMatchObject({
-      remoteHost: { host: '127.0.0.1', port: server.address().port },
-      data: Buffer.from('ping pong'),
+    expect(await next()).toMatchObject({
+      remoteHost: { host: '192.0.2.7', port: 7 },
+      data: Buffer.from('ping echo.example'),
     });
-    expect(onTraffic.mock.calls).toEqual([
-      ['wifi0', 0, 4],
-      ['wifi0', 9, 0],
-    ]);
+    send('ping', '192.0.2.8');
+    expect(await next()).toMatchObject({ remoteHost: { host: '192.0.2.8' }, data: Buffer.from('ping undefined') });
   });
 
-  test('drops what is blocked, and what strangers send to either side', async () => {
-    const { proxy, server, send } = await associate();
+  test('drops what is blocked, and what a stranger sends', async () => {
+    const { proxy, send, next } = await associate();
     send('first');
-    const [, from] = await once(server, 'message');
-    const stranger = await udpSocket();
+    await next();
     send('blocked', 'blocked.example');
-    send('not the client', 'echo.example', stranger);
-    stranger.send('not the server', from.port, from.address);
-    await eventually(() => expect(proxy.counters.proxyDatagramsDropped).toBe(3));
+    send('not the client', 'echo.example', await udpSocket());
+    await eventually(() => expect(proxy.counters.proxyDatagramsDropped).toBe(2));
   });
 
   test('ends with its connection', async () => {
-    const outer = createSocket('udp4');
-    const { control, server, send } = await associate({ interfaceFor: () => 'wifi0', open: async () => outer });
-    send('first');
-    await once(server, 'message');
+    const { control, close } = await associate();
     control.end();
-    await expect(once(outer, 'close')).resolves.toEqual([]);
+    await eventually(() => expect(close).toHaveBeenCalledOnce());
   });
 });

@@ -1,0 +1,51 @@
+// Frames in an MPTCP stream, each behind its 16-bit length, for where no link lets UDP through to the converter.
+import type { Stream } from '../mptcp/stream.ts';
+import type { FrameReceiver, FrameTunnel } from '../packet/frame.ts';
+
+const LENGTH_BYTES = 2;
+const ROOM = 16_384;
+
+export class StreamTunnel implements FrameTunnel {
+  readonly room = ROOM;
+  private rest: Buffer = Buffer.alloc(0);
+
+  constructor(private readonly stream: Stream) {}
+
+  /** Takes the stream over. `onClose` is called once, however it ends. */
+  start(receiver: FrameReceiver, onClose: () => void): void {
+    const onReadable = (): void => this.read(receiver);
+    this.stream.handlers = { onReadable, onClose };
+    onReadable();
+  }
+
+  /** A frame that the stream has no room for is dropped, as a full link would drop it. */
+  send(head: Uint8Array, payload?: Uint8Array): void {
+    const length = head.length + (payload?.length ?? 0);
+    if (this.stream.state !== 'open' || length > ROOM || this.stream.writable < LENGTH_BYTES + length) return;
+    this.stream.write(Uint8Array.of(length >> 8, length & 0xff));
+    this.stream.write(head);
+    if (payload) this.stream.write(payload);
+  }
+
+  flush(): void {}
+
+  close(): void {
+    this.stream.abort();
+  }
+
+  private read(receiver: FrameReceiver): void {
+    const bytes = Buffer.concat([this.rest, this.stream.read()]);
+    let at = 0;
+    while (at + LENGTH_BYTES <= bytes.length) {
+      const start = at + LENGTH_BYTES;
+      const end = start + bytes.readUInt16BE(at);
+      if (end === start || end - start > ROOM) return this.close();
+      if (end > bytes.length) break;
+      receiver.handleFrame(this, bytes, start, end, 0);
+      at = end;
+    }
+    this.rest = Buffer.from(bytes.subarray(at));
+    receiver.handleBatchEnd();
+    if (this.stream.ended) this.close();
+  }
+}
