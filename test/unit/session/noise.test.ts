@@ -1,16 +1,18 @@
 import { randomBytes } from 'node:crypto';
-import { existsSync, readFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { type Aead, NodeAead, TAG_LENGTH } from '../../../src/session/aead.ts';
-import { NoiseInitiator, NoiseResponder, PROTOCOL_NAME } from '../../../src/session/noise.ts';
+import { converterKeyPair, deviceMac, initiationMac, presharedKey } from '../../../src/session/keys.ts';
+import { hmac, NoiseInitiator, NoiseResponder, PROTOCOL_NAME } from '../../../src/session/noise.ts';
 import { REPLAY_WINDOW, ReplayWindow } from '../../../src/session/replay-window.ts';
+import { PROLOGUE } from '../../../src/session/wire.ts';
 import { KeyPair } from '../../../src/session/x25519.ts';
 import { encryptingEnvironment } from '../../../src/transport/udp/environment.ts';
 import { needs } from '../../support/needs.ts';
 
 /** Cacophony's vectors, which are not part of the project. See docs/encryption.md. */
-const VECTORS = process.env.PLAIT_NOISE_VECTORS ?? '../shared/vectors/noise.json';
+const VECTORS = process.env.PLAIT_NOISE_VECTORS ?? '';
 const hex = (text: string) => Buffer.from(text, 'hex');
 const system = await encryptingEnvironment();
 
@@ -29,7 +31,7 @@ test.for([
   ['node:crypto', (key: Buffer) => new NodeAead(key)],
   ["this system's cipher", (key: Buffer) => system.createAead(key)],
 ] as const)('the handshake and the packets after it match the published vector, with %s', ([, createAead], context) => {
-  if (!existsSync(VECTORS)) context.skip(`needs ${VECTORS}`);
+  if (!VECTORS) context.skip('needs PLAIT_NOISE_VECTORS');
   const { vectors } = JSON.parse(readFileSync(VECTORS, 'utf8'));
   const vector = vectors.find(({ protocol_name: name }: { protocol_name: string }) => name === PROTOCOL_NAME);
   const [first, second, ...transport] = vector.messages as { payload: string; ciphertext: string }[];
@@ -54,6 +56,21 @@ test.for([
     expect(seal(createAead(from.send), index >> 1, hex(payload))).toEqual(hex(ciphertext));
     expect(open(createAead(to.receive), index >> 1, hex(ciphertext))).toEqual(hex(payload));
   });
+});
+
+test('the keys and the handshake stay what deployed peers expect', () => {
+  const [own, secret] = [converterKeyPair(Buffer.alloc(32, 1)), Buffer.alloc(32, 2)];
+  const [ours, theirs] = [3, 4].map((fill) => KeyPair.fromSecret(Buffer.alloc(32, fill)));
+  const first = new NoiseInitiator(PROLOGUE, own.publicKey, ours!).writeFirst(deviceMac(secret, ours!.publicKey))!;
+  const { message, keys } = NoiseResponder.readFirst(PROLOGUE, own, first)!.writeSecond(
+    Buffer.of(0),
+    presharedKey(secret),
+    theirs!,
+  );
+  const packet = seal(new NodeAead(keys.send), 1, Buffer.from('plait'));
+  expect(hmac(initiationMac(own.publicKey, first), message, packet).toString('hex')).toBe(
+    '44fb6bdd7d8e94dc1c95f925e3ad9e0b4513e3fc18306404778614b383b9a1eb',
+  );
 });
 
 describe('the handshake', () => {
