@@ -41,7 +41,8 @@ class RunningAgent implements Agent {
       this.engine.links.transports.retryTun();
       return this.engine.applySettings();
     },
-    doctor: async () => (await import('./diagnostics/doctor.ts')).diagnose(this.engine),
+    doctor: async () =>
+      (await import('./diagnostics/doctor.ts')).diagnose(this.engine, () => this.management?.client.status),
     speedTest: async ({ seconds }) => {
       if (this.testingSpeed) throw new ControlError('failed', 'A speed test is running already.');
       this.testingSpeed = true;
@@ -65,6 +66,7 @@ class RunningAgent implements Agent {
       log,
       usageStore: usageStore(stateDirectory),
       settings: () => settings.current,
+      origins: () => settings.origins(),
       date: Date.now,
       fillRandom: (bytes) => void randomFillSync(bytes),
     });
@@ -121,7 +123,7 @@ class RunningAgent implements Agent {
       ...status,
       proxy: proxy.status,
       incoming: this.incoming.status,
-      locked: this.options.settings.locked(),
+      locked: [...this.options.settings.locked(), ...this.engine.links.all.flatMap(({ locks }) => locks)],
       enrolment,
       notices: [...proxy.notices, ...status.notices, ...enrolmentNotices, ...requests],
       counters: { ...status.counters, ...proxy.counters },

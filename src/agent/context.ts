@@ -1,5 +1,5 @@
 // What every part of the agent is given.
-import type { Settings } from '../config/settings.ts';
+import type { SettingOrigin, Settings } from '../config/settings.ts';
 import { ALGORITHMS } from '../congestion/algorithms.ts';
 import type { Log } from '../host/log.ts';
 import type { ConnectionOptions } from '../mptcp/options.ts';
@@ -20,6 +20,8 @@ export interface Context {
   readonly counters: Record<string, number>;
   /** As they are now. */
   settings(): Settings;
+  /** Where those that are not at their default come from. */
+  origins(): readonly SettingOrigin[];
   /** Milliseconds since 1970. Unlike the stack's clock, it runs on during sleep. */
   date(): number;
   fillRandom(bytes: Uint8Array): void;

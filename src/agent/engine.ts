@@ -1,6 +1,6 @@
 // The parts that decide where each connection goes, wired together. They do no I/O but through the given network,
 // and keep time by the stack, so the simulator runs them as they are.
-import type { Settings } from '../config/settings.ts';
+import type { SettingOrigin, Settings } from '../config/settings.ts';
 import { ControlError } from '../control/rpc.ts';
 import type { Log } from '../host/log.ts';
 import type { Stack } from '../stack/api.ts';
@@ -36,6 +36,7 @@ export interface EngineOptions {
   readonly log: Log;
   readonly usageStore: UsageStore;
   readonly settings: () => Settings;
+  readonly origins?: () => readonly SettingOrigin[];
   readonly date: () => number;
   readonly fillRandom: (bytes: Uint8Array) => void;
 }
@@ -63,8 +64,18 @@ export class Engine {
   private encryptionRequired = false;
 
   constructor(options: EngineOptions) {
-    const { stack, network, log, settings, date, fillRandom } = options;
-    const context = { stack, network, log, settings, date, fillRandom, events: new Events(log, date), counters: {} };
+    const { stack, network, log, settings, origins = () => [], date, fillRandom } = options;
+    const context = {
+      stack,
+      network,
+      log,
+      settings,
+      origins,
+      date,
+      fillRandom,
+      events: new Events(log, date),
+      counters: {},
+    };
     const links = new Links(context, (link, name) => resolver.resolveOn(link, name, [6]));
     const nameServers = new NameServers(
       context,

@@ -4,6 +4,7 @@ import type { EnrolmentStatus, ManagementClient } from '../management/api.ts';
 import { startManagementClient } from '../management/client.ts';
 import { connectionOptions } from './context.ts';
 import { UDP } from './converters/dial-modes.ts';
+import { settingsNotices } from './diagnostics/settings-notices.ts';
 import { isPublic } from './dial/rules.ts';
 import type { Engine } from './engine.ts';
 import { requiresEncryption } from './privacy.ts';
@@ -80,6 +81,7 @@ export async function startEnrolment(engine: Engine, settings: LiveSettings, dir
       return carrier.socket;
     },
     applyPolicy: (policy) => settings.setPushed(policy?.settings),
+    warnings: () => settingsNotices(context, links).map(({ text }) => text),
     onChange: follow,
     tcpAo: () => settings.current.extensions.tcpAo,
   });

@@ -40,7 +40,7 @@ export function agentHandlers(parts: HandlerParts): AgentHandlers {
     file: settings.file,
   });
   const update = (patch: SettingsPatch): void => {
-    settings.update(patch);
+    settings.update(patch, agent.handlers.status({ connections: false }).locked);
     log.info(`The user changed ${leafPaths(patch).map(formatPath).join(', ')}.`);
   };
   return {

@@ -4,6 +4,7 @@ import { startAgent } from '../agent/agent.ts';
 import type { AgentNetwork } from '../agent/api.ts';
 import { LiveSettings } from '../config/live-settings.ts';
 import { ManagedFile } from '../config/managed-file.ts';
+import { findSlips } from '../config/slips.ts';
 import { agentApi, type AgentApi, type AgentCall } from '../control/api.ts';
 import { createCall, createDispatch, type Dispatch } from '../control/rpc.ts';
 import { serveControl } from '../control/server.ts';
@@ -67,6 +68,7 @@ export async function launchAgent(options: LaunchOptions = {}): Promise<RunningA
     log.setLevel(settings.current.logLevel);
     settings.onChange(({ logLevel }) => log.setLevel(logLevel));
     log.info(`Plait ${VERSION} is starting${inTrial ? ' its trial, on emulated links' : ''}.`, { file: settings.file });
+    for (const { text, remedy } of findSlips(settings.current)) log.warn(`${text} ${remedy}`);
 
     const stack = startStack();
     const trial = inTrial ? await openTrial(stack) : undefined;

@@ -14,6 +14,15 @@ export function converterStatusText(status: ConverterStatus, { all = false }: { 
   const sections = [
     overview(status),
     titled(
+      ['REFUSED ADDRESS', 'LAST ASKED', 'WHY'],
+      // A converter that runs on from before an upgrade does not say.
+      (status.unserved ?? []).map(({ address, secondsAgo }) => [
+        address,
+        `${secondsAgo} s ago`,
+        'not enrolled, and not in "clients.allow"',
+      ]),
+    ),
+    titled(
       ['MAPPED FOR', 'PORT', 'REACHED AT'],
       status.mappings.map(({ client, port, external }) => [client, String(port), external]),
     ),

@@ -42,3 +42,7 @@ export function table(rows: readonly (readonly Cell[])[]): string[] {
 export function heading(...titles: string[]): Cell[] {
   return titles.map((text) => ({ text, style: 'dim' }));
 }
+
+export function warnOf({ text, remedy }: { readonly text: string; readonly remedy: string }): void {
+  console.error(printable(`Warning: ${text} ${remedy}`));
+}

@@ -5,13 +5,15 @@ import { isTree } from './layers.ts';
 import { checkSettings, withoutSecrets } from './live-settings.ts';
 import { checkDocument, readDocument } from './read.ts';
 import { settingsSchema } from './settings.ts';
+import { findSlips, type Slip } from './slips.ts';
 
 /** Returns the effective settings. Throws a `ConfigError`. */
-export function checkFile(file: string, role?: Role): object {
+export function checkFile(file: string, role?: Role, warn?: (slip: Slip) => void): object {
   const document = readDocument(file);
-  return (role ?? roleOf(document.value)) === 'converter'
-    ? checkDocument(document, converterSchema)
-    : withoutSecrets(checkSettings(document));
+  if ((role ?? roleOf(document.value)) === 'converter') return checkDocument(document, converterSchema);
+  const settings = checkSettings(document);
+  for (const slip of findSlips(settings)) warn?.(slip);
+  return withoutSecrets(settings);
 }
 
 /** Whichever schema knows more of the file's names. */

@@ -1,4 +1,5 @@
 // Turns a schema's complaints into sentences that say what was expected and what was found.
+import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
 import type { ConfigDocument } from './document.ts';
 import type { ConfigProblem, SettingPath } from './error.ts';
@@ -9,6 +10,8 @@ type JsonSchema = z.core.JSONSchema.JSONSchema;
 const MAX_PROBLEMS = 100;
 const MAX_QUOTED_LENGTH = 60;
 const SECRET = /password|secret|token/i;
+const HOST_AND_PORT = /^(?:\[([\da-f:.]{2,45})\]|([\w.-]{1,253}))(?::(\d{1,5}))?$/i;
+const UNQUOTED: Readonly<Record<string, RegExp>> = { boolean: /^(true|false)$/, number: /^\d+$/, int: /^\d+$/ };
 
 const TYPE_NAMES: Readonly<Record<string, string>> = {
   string: 'text in double quotes',
@@ -33,9 +36,12 @@ export function explainIssues(issues: readonly Issue[], document: ConfigDocument
         const place = locate?.([...path, name], 'name');
         problems.push({ source, place, path: [...path, name], message: explainUnknown(name, known) });
       }
-    } else {
+    } else if (!isAboutSize(issue) || !isDeepStrictEqual(problems.at(-1)?.path, path)) {
       const place = locate?.(path, issue.code === 'invalid_key' ? 'name' : 'value');
-      problems.push({ source, place, path, message: expectation(issue) + finding(issue, path, value) });
+      const found = path.reduce((node, key) => (node as Record<string, unknown> | undefined)?.[key], value);
+      const isShown = issue.code !== 'invalid_key' && !path.some((key) => SECRET.test(String(key)));
+      const detail = isShown ? finding(issue, found) + hint(issue, found, path, schema) : '';
+      problems.push({ source, place, path, message: expectation(issue) + detail });
     }
   }
   return problems;
@@ -64,12 +70,31 @@ function unitOf(origin: string): string {
   return origin === 'string' ? ' characters' : '';
 }
 
-function finding(issue: Issue, path: SettingPath, root: unknown): string {
-  if (issue.code === 'invalid_key' || path.some((key) => SECRET.test(String(key)))) return '';
-  const found = path.reduce((value, key) => (value as Record<string, unknown> | undefined)?.[key], root);
+/** Zod goes on to measure a value of the wrong type, such as text where a list belongs. */
+function isAboutSize({ code }: Issue): boolean {
+  return code === 'too_big' || code === 'too_small';
+}
+
+/** The way out of the commonest slips: needless quotes, and `host:port` in one piece. */
+function hint(issue: Issue, found: unknown, path: SettingPath, schema: z.ZodType): string {
+  if (typeof found !== 'string') return '';
+  const wanted = issue.code === 'invalid_type' ? issue.expected : '';
+  if (UNQUOTED[wanted]?.test(found)) return '; write it without the quotes';
+
+  const [, bracketed, plain, port] = HOST_AND_PORT.exec(found) ?? [];
+  if ((bracketed ?? plain) === undefined) return '';
+  const fields = `"address": "${bracketed ?? plain}"${port ? `, "port": ${port}` : ''}`;
+  const isEndpoint = (at: SettingPath): boolean =>
+    ['address', 'port'].every((name) => namesAt(schema, at).includes(name));
+  if (wanted === 'array' && isEndpoint([...path, 0])) return `; write [{ ${fields} }]`;
+  if (wanted === 'object' && isEndpoint(path)) return `; write { ${fields} }`;
+  return port && path.at(-1) === 'address' && isEndpoint(path.slice(0, -1)) ? `; write ${fields}` : '';
+}
+
+function finding(issue: Issue, found: unknown): string {
   if (found === undefined) return issue.code === 'custom' ? '' : ', but it is missing';
   if (typeof found === 'object' && found !== null) {
-    if (issue.code === 'custom' || issue.code === 'too_big' || issue.code === 'too_small') return '';
+    if (issue.code === 'custom' || isAboutSize(issue)) return '';
     return Array.isArray(found) ? ', found a list' : ', found { }';
   }
   const text = JSON.stringify(found);

@@ -57,6 +57,7 @@ const LOCKING = ['trial', 'pushed', 'managed'] as const;
 export class LiveSettings {
   private layers: Layers = { choices: [] };
   private settings: Settings;
+  private knownOrigins: readonly SettingOrigin[] | undefined;
   private readonly listeners = new Set<(settings: Settings, previous: Settings) => void>();
   private readonly store: Store<Choice[]>;
 
@@ -98,19 +99,19 @@ export class LiveSettings {
   }
 
   /** Every setting that is not at its default. */
-  origins(): SettingOrigin[] {
-    return leafPaths(this.settings).flatMap((path) => {
+  origins(): readonly SettingOrigin[] {
+    return (this.knownOrigins ??= leafPaths(this.settings).flatMap((path) => {
       const origin = originOf(this.layers, path);
       return origin === 'default' ? [] : [{ path, origin, locked: LOCKING.some((lock) => lock === origin) }];
-    });
+    }));
   }
 
   locked(): SettingOrigin[] {
     return LOCKING.some((lock) => this.layers[lock]) ? this.origins().filter(({ locked }) => locked) : [];
   }
 
-  /** Applies and remembers the user's choices. Throws a `LockedError` or a `ConfigError`. */
-  update(patch: SettingsPatch): void {
+  /** Applies and remembers the user's choices. Throws a `LockedError` or a `ConfigError`. See `ResolvedLink.locks`. */
+  update(patch: SettingsPatch, linkLocks: readonly SettingOrigin[] = []): void {
     let choices = this.layers.choices;
     const locked = this.locked();
     for (const path of leafPaths(patch)) {
@@ -118,7 +119,8 @@ export class LiveSettings {
       if (value === HIDDEN_PASSWORD && formatPath(path) === 'socks.password') continue;
       const lock = locked.find((setting) => startsWith(setting.path, path));
       if (lock && isDeepStrictEqual(value, valueAt(this.settings, path))) continue;
-      if (lock) throw this.refusal(lock);
+      const obstacle = lock ?? linkLocks.find((setting) => startsWith(setting.path, path));
+      if (obstacle) throw this.refusal(obstacle);
       const overrides = valueAt(this.layers.file?.value, path) as Choice['overrides'];
       choices = [...choices.filter((choice) => !startsWith(choice.path, path)), { path, value, overrides }];
     }
@@ -154,17 +156,21 @@ export class LiveSettings {
 
   private fromFile(document: ConfigDocument): ConfigDocument {
     checkDocument(document, settingsSchema);
-    return this.sources.trial ? { ...document, value: merge(document.value as Tree, { links: null }) } : document;
+    return this.sources.trial
+      ? { ...document, value: merge(document.value as Tree, { links: null, linkKinds: null }) }
+      : document;
   }
 
   private apply(layers: Layers): void {
     const settings = resolve(layers);
     if (!isDeepStrictEqual(layers.choices, this.layers.choices)) this.store.write(layers.choices);
+    const [previous, formerLocks] = [this.settings, this.locked()];
     this.layers = layers;
-    const previous = this.settings;
-    if (isDeepStrictEqual(settings, previous)) return;
-    this.settings = settings;
-    for (const listener of this.listeners) listener(settings, previous);
+    this.knownOrigins = undefined;
+    if (!isDeepStrictEqual(settings, previous)) this.settings = settings;
+    // A lock alone can change which setting a link follows.
+    else if (isDeepStrictEqual(this.locked(), formerLocks)) return;
+    for (const listener of this.listeners) listener(this.settings, previous);
   }
 
   private refusal({ path, origin }: SettingOrigin): LockedError {

@@ -42,13 +42,17 @@ const caps = z.strictObject({
   warnPercent: field.integer(1, 100).default(80).describe('Warns at this share of a cap.'),
 });
 
-const link = z.strictObject({
-  kind: z.enum(['wifi', 'cellular', 'tethering', 'ethernet', 'other']).optional().describe('Default: detected.'),
+const linkKind = z.enum(['wifi', 'cellular', 'tethering', 'ethernet', 'other']);
+
+export const linkSchema = z.strictObject({
+  kind: linkKind.optional().describe('Default: detected.'),
   use: linkUseSchema.optional().describe('"backup" carries data only while no other link works; "off" never does.'),
   metered: z.boolean().optional().describe('Whether its data costs money. Default: detected.'),
   transport: transport.optional().describe('Replaces the top-level "transport" for this link.'),
   caps: caps.optional().describe('Limits on the data that Plait sends and receives on this link.'),
 });
+
+const ofKind = linkSchema.pick({ use: true, transport: true, caps: true }).optional();
 
 const PORTS = 'a port, or a range such as "8000-8099"';
 const ports = z.union(
@@ -80,10 +84,14 @@ export const settingsSchema = z
     withoutConverter: z.enum(['direct', 'block']).default('direct').describe('What to do when none will serve.'),
     socks: socks.prefault({}).describe('The proxy that applications connect to.'),
     links: z
-      .record(linkNameSchema, link)
+      .record(linkNameSchema, linkSchema)
       .refine((links) => Object.keys(links).length <= MAX_LINKS, field.expected(`at most ${MAX_LINKS} links`))
       .default({})
       .describe('By interface name. A link named here is used whatever its device type; others are discovered.'),
+    linkKinds: z
+      .strictObject({ wifi: ofKind, cellular: ofKind, tethering: ofKind, ethernet: ofKind, other: ofKind })
+      .default({})
+      .describe('For every link of a kind. "links" wins, unless this is locked.'),
     mode: modeSchema.default('failover').describe('Use links together, one at a time, or send everything on each.'),
     rules: z.array(rule).max(MAX_RULES).default([]).describe('The first rule whose conditions all match decides.'),
     bypass: z.boolean().default(true).describe('Go straight to servers that speak MPTCP.'),
@@ -120,7 +128,8 @@ export type Settings = z.output<typeof settingsSchema>;
 export type SettingsInput = z.input<typeof settingsSchema>;
 export type Mode = Settings['mode'];
 export type LinkUse = z.output<typeof linkUseSchema>;
-export type LinkSettings = z.output<typeof link>;
+export type LinkSettings = z.output<typeof linkSchema>;
+export type LinkKind = z.output<typeof linkKind>;
 export type Caps = z.output<typeof caps>;
 export type ConverterSetting = z.output<typeof converter>;
 export type Rule = z.output<typeof rule>;

@@ -1,10 +1,9 @@
 // What the agent reports, as plain data. Every sentence in it is fit to show a user as it is.
-import type { LinkUse, Mode, SettingOrigin, Settings } from '../config/settings.ts';
+import type { LinkKind, LinkUse, Mode, SettingOrigin, Settings } from '../config/settings.ts';
 import type { EnrolmentStatus, Exposure, InvitationPreview } from '../management/status.ts';
 
-export type { EnrolmentStatus, Exposure, InvitationPreview };
+export type { EnrolmentStatus, Exposure, InvitationPreview, LinkKind };
 
-export type LinkKind = 'wifi' | 'cellular' | 'tethering' | 'ethernet' | 'other';
 export type Route = 'converter' | 'bypass' | 'direct';
 export type Level = 'info' | 'warning' | 'error';
 

@@ -16,6 +16,7 @@ import {
 import { AGENT_ID_LENGTH, decodePreferences, encodePreferences, PREFERENCES_TYPE } from './preferences.ts';
 import { readMessage } from './read.ts';
 import { decodeOptions, type MultipathOffer, multipathOffer, type TcpOption } from './tcp-options.ts';
+import { decodeSeenAs } from './seen-as.ts';
 
 /** How often one connection may follow a `retry` outcome. An address that keeps changing could ask for ever. */
 export const MAX_RETRIES = 3;
@@ -52,8 +53,8 @@ export type ConvertOutcome =
   | { readonly kind: 'serverRefused' }
   /** `code` is the Code field of the ICMP or ICMPv6 message, by the destination's family. */
   | { readonly kind: 'serverUnreachable'; readonly code: number }
-  /** This client, or this destination, is not allowed. An Info request tells which. */
-  | { readonly kind: 'notAuthorized' }
+  /** This client, or this destination, is not allowed. An Info request tells which. See seen-as.ts. */
+  | { readonly kind: 'notAuthorized'; readonly seenAs?: string }
   /** The converter is out of resources or off the network, and wants no request for `delayMs`. */
   | { readonly kind: 'backOff'; readonly cause: 'resources' | 'network'; readonly delayMs: number }
   /** Any other error. `reason` completes "The converter ...". */
@@ -144,7 +145,10 @@ export class ConvertClient {
     if (decoded.kind === 'unsupportedVersion') return rejected(ErrorCode.unsupportedVersion);
     if (decoded.kind !== 'message') return { kind: 'meddled' };
     const { error, connect, info, extendedHeader, supportedExtensions, extensions = NO_EXTENSIONS } = decoded.message;
-    if (error) return this.interpretError(error, sent, from);
+    if (error) {
+      const outcome = this.interpretError(error, sent, from);
+      return outcome.kind === 'notAuthorized' ? { ...outcome, seenAs: decodeSeenAs(extensions) } : outcome;
+    }
     // Only a client sends these: something is echoing our bytes.
     if (connect || info) return { kind: 'meddled' };
     if (sent.info) {

@@ -6,10 +6,12 @@ import {
   decodeMessage,
   encodeMessage,
   ErrorCode,
+  type Extensions,
   type Message,
 } from '../convert/message.ts';
 import { readMessage } from '../convert/read.ts';
 import { checkRequest, errorWith, NOT_AUTHORIZED, RESOURCE_EXCEEDED, UNSUPPORTED_VERSION } from '../convert/request.ts';
+import { encodeSeenAs } from '../convert/seen-as.ts';
 import type { Stream } from '../mptcp/stream.ts';
 import { type Endpoint, formatEndpoint } from '../packet/address.ts';
 import type { IncomingSyn, Stack, SynVerdict } from '../stack/api.ts';
@@ -38,7 +40,7 @@ export interface Request {
   readonly proven: boolean;
 }
 
-type Verdict = Omit<Request, 'stream'> | { readonly error: ConvertError };
+type Verdict = Omit<Request, 'stream'> | { readonly error: ConvertError; readonly extensions?: Extensions };
 
 export interface AdmissionOptions {
   readonly stack: Stack;
@@ -46,6 +48,8 @@ export interface AdmissionOptions {
   readonly counters: RelayCounters;
   readonly access: () => Access;
   readonly onRequest: (request: Request) => void;
+  /** Told of each request from an address that is not served. It may be spoofed. */
+  readonly onUnserved?: (address: string) => void;
   /** Offered a connection whose first bytes are no Convert message. Returns whether it has taken it. */
   readonly onForeign?: (stream: Stream, bytes: Buffer) => boolean;
 }
@@ -166,7 +170,11 @@ export class Admission {
     }
     const { message } = decoded;
     const client = access.authorize(message, from);
-    if ('code' in client) return { error: client };
+    if ('code' in client) {
+      if (client.code !== ErrorCode.notAuthorized) return { error: client };
+      if (!message.cookie) this.options.onUnserved?.(from.address);
+      return { error: client, extensions: encodeSeenAs(message, from) };
+    }
     const error = checkRequest(message, bytes);
     return error ? { error } : { message, client, proven: handshakeDone || client.device !== undefined };
   }

@@ -23,6 +23,8 @@ export interface ConverterStatus {
   readonly udpMappings?: number;
   /** Absent without `management`. */
   readonly devices?: { readonly enrolled: number; readonly connected: number };
+  /** The last few addresses that asked with no enrolment, and are not in `clients.allow`. */
+  readonly unserved: readonly { address: string; secondsAgo: number }[];
   readonly mappings: readonly { client: string; port: number; external: string }[];
   /** The oldest `MAX_LISTED_CONNECTIONS`. */
   readonly connections: readonly ConverterConnection[];

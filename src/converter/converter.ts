@@ -36,6 +36,7 @@ import { socketDialer } from './socket-dialer.ts';
 import { Sources } from './sources.ts';
 import { stackDialer } from './stack-dialer.ts';
 import { linksOf, REVOCATION_DELAY_MS, serveForeign, vouching } from './tunnels.ts';
+import { UnservedClients } from './unserved.ts';
 
 /** Room in the stack, beyond two connections a session, for handshakes, last replies and devices' own connections. */
 const SPARE_CONNECTIONS = 32_768;
@@ -156,6 +157,7 @@ export class Converter {
 
     this.policy = this.policyFor(config);
     const names = new DeviceNames(stack, systemNames(), (link) => this.udp?.deviceOf(link));
+    const unserved = new UnservedClients(this.log, () => stack.now());
     const relay = (this.relay = new Relay({
       ...this.policy,
       stack,
@@ -174,6 +176,7 @@ export class Converter {
           : (this.datagrams?.intercept(destination) ?? this.incoming?.intercept(destination)),
       onForeign: (stream, bytes) =>
         !!this.udp && !!this.management && serveForeign(this.udp, this.management, stream, bytes),
+      onUnserved: (address) => unserved.note(address),
       onSession: (event, session) => this.sessionLog.session(event, session),
     }));
     const datagrams = (this.datagrams = this.startDatagrams());
@@ -190,7 +193,7 @@ export class Converter {
     if (config.incoming && this.tun) await this.startIncoming(config.incoming, this.tun);
 
     const parts = { link: this.tun?.link, management: this.management, incoming: this.incoming };
-    this.report = new Report({ ...parts, listen: config.listen, stack, relay, datagrams, udp, names, nameOf });
+    this.report = new Report({ ...parts, listen: config.listen, stack, relay, datagrams, udp, names, unserved, nameOf });
     if (config.metrics) {
       const { serveMetrics } = await import('./metrics.ts');
       const server = await serveMetrics(parseEndpoint(config.metrics.listen)!, this.report);

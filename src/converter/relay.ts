@@ -57,6 +57,7 @@ export interface RelayOptions extends RelayPolicy {
   readonly intercept?: (destination: Endpoint) => Dialer | undefined;
   readonly negotiators?: readonly Negotiator[];
   readonly onForeign?: AdmissionOptions['onForeign'];
+  readonly onUnserved?: AdmissionOptions['onUnserved'];
   readonly onSession?: (event: 'start' | 'end', session: Session) => void;
 }
 
@@ -94,6 +95,7 @@ export class Relay {
       access: () => this.policy.access,
       onRequest: (request) => this.serve(request),
       onForeign: options.onForeign,
+      onUnserved: options.onUnserved,
     });
   }
 

@@ -14,6 +14,7 @@ import type { DeviceNames } from './name-service.ts';
 import { NAT_COUNTERS } from './nat/counters.ts';
 import type { DatagramRelay } from './nat/datagram-relay.ts';
 import type { Relay, Session } from './relay.ts';
+import type { UnservedClients } from './unserved.ts';
 
 export interface ReportParts {
   readonly listen: readonly Endpoint[];
@@ -25,6 +26,7 @@ export interface ReportParts {
   readonly names: DeviceNames;
   readonly management: ManagementServer | undefined;
   readonly incoming: Incoming | undefined;
+  readonly unserved: UnservedClients;
   readonly nameOf: (client: Client) => string;
 }
 
@@ -54,6 +56,7 @@ export class Report implements MetricsSource {
       pendingRequests: relay.quotas.total.pending,
       udpMappings: this.parts.datagrams.usage().mappings,
       devices: usage && { enrolled: usage.devices, connected: usage.connected },
+      unserved: this.parts.unserved.recent(),
       mappings: (incoming?.mappings.active ?? []).map(({ holder, port, external }) => ({
         client: nameOf(holder.client),
         port,

@@ -115,6 +115,8 @@ export interface Host {
   routeTo(address: string, port?: number): HostRoute;
   /** Absent on systems whose firewall cannot be asked. */
   readonly firewall?: HostFirewall;
+  /** Whether Linux's `rp_filter` drops IPv4 that arrives here from a host that it would reach by another interface. */
+  filtersStrictly?(interfaceName: string): boolean;
   /** Calls `listener` after each change, and after any change of routing though the snapshot is the same. The result stops that. */
   onChange(listener: (network: HostNetwork) => void): () => void;
   /** Reads everything again now, as after a resume. */

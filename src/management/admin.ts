@@ -23,6 +23,8 @@ export interface DeviceSummary {
   readonly policy: number;
   /** Why it refused a later one. */
   readonly refusal?: string;
+  /** What looks wrong in its settings. */
+  readonly warnings?: readonly string[];
   /** Which of its files cannot be read. */
   readonly damage?: string;
   readonly address?: string;
@@ -138,6 +140,7 @@ export class Administration {
       state: stateOf(),
       policy: report?.policy ?? 0,
       refusal: report?.refusal,
+      warnings: report?.warnings,
       address: report?.address,
       lastSeen: report && new Date(report.at).toISOString(),
       expires: new Date(record.expires).toISOString(),

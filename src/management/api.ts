@@ -113,6 +113,8 @@ export interface ManagementClientOptions {
    * It gets the stored policy before `startManagementClient` resolves.
    */
   applyPolicy(policy: PushedPolicy | undefined): void | Promise<void>;
+  /** What looks wrong in the settings. Each report tells the administrator. */
+  warnings?(): readonly string[];
   /** `status`, `converters`, `device` or `sessionKeys` has changed. */
   onChange?(): void;
   /** Asked at each dial. Default `on`. */

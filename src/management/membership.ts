@@ -19,7 +19,7 @@ import { dial, type Target } from './dial.ts';
 import { deleteSecrets, type Enrolment, type KeptSecrets, loadSecrets, saveSecrets } from './enrolment.ts';
 import { exposuresOf, includesExposure, withhold } from './exposure.ts';
 import { fingerprintOf } from './keys.ts';
-import { MAX_REASON_LENGTH, type MessageOf } from './messages.ts';
+import { MAX_REASON_LENGTH, MAX_WARNINGS, type MessageOf } from './messages.ts';
 import { openPolicy, type SignedPolicy } from './policy.ts';
 import { describeExposure } from './status.ts';
 import type { Credentials } from './tls.ts';
@@ -75,6 +75,7 @@ export class Membership implements ConnectionOwner {
       fingerprint: fingerprintOf(pin),
       device,
       state: ended ?? (this.kept ? (channel ? 'connected' : 'connecting') : 'locked'),
+      managementPort: addresses.management[0]!.port,
       policy: this.policyInForce,
       secrets: this.kept?.place ?? 'keychain',
       channel: channel?.describe(),
@@ -166,7 +167,13 @@ export class Membership implements ConnectionOwner {
   report(): MessageOf<'report'> {
     const withheld = this.withheld.map(({ setting, endpoint }) => `${setting} ${endpoint}`).join(', ');
     const waiting = withheld && `These wait for the user's approval: ${withheld}`.slice(0, MAX_REASON_LENGTH);
-    return { type: 'report', policy: this.policyInForce, refusal: this.refusal ?? (waiting || undefined) };
+    const warnings = this.dialer.warnings?.().slice(0, MAX_WARNINGS);
+    return {
+      type: 'report',
+      policy: this.policyInForce,
+      refusal: this.refusal ?? (waiting || undefined),
+      warnings: warnings?.length ? warnings.map((text) => text.slice(0, MAX_REASON_LENGTH)) : undefined,
+    };
   }
 
   onClockOffset(clockOffsetMs: number): void {

@@ -5,6 +5,7 @@ import { HOST_PATTERN, MAX_ENDPOINTS } from './invitation.ts';
 import { policyNumberSchema, signedPolicySchema } from './policy.ts';
 
 export const MAX_REASON_LENGTH = 500;
+export const MAX_WARNINGS = 4;
 
 /** Text of the peer's that reaches a terminal or a log. */
 const shown = (limit: number): z.ZodString => z.string().overwrite((text) => printable(text).slice(0, limit));
@@ -29,7 +30,12 @@ export const deviceMessageSchema = z.discriminatedUnion('type', [
   z.object({ type: z.literal('preview'), id: deviceIdSchema, secret: bytes, publicKey: bytes.optional() }),
   z.object({ type: z.literal('enrol'), id: deviceIdSchema, secret: bytes, publicKey: bytes, proof: bytes }),
   /** Opens an enrolled device's session and keeps it alive. Each is answered by one `state`. */
-  z.object({ type: z.literal('report'), policy: policyNumberSchema, refusal: shown(MAX_REASON_LENGTH).optional() }),
+  z.object({
+    type: z.literal('report'),
+    policy: policyNumberSchema,
+    refusal: shown(MAX_REASON_LENGTH).optional(),
+    warnings: z.array(shown(MAX_REASON_LENGTH)).max(MAX_WARNINGS).optional(),
+  }),
   z.object({ type: z.literal('renew'), publicKey: bytes, proof: bytes }),
   z.object({ type: z.literal('leave') }),
 ]);

@@ -32,6 +32,7 @@ const reportSchema = z.object({
   address: z.string(),
   policy: policyNumberSchema,
   refusal: z.string().optional(),
+  warnings: z.array(z.string()).optional(),
 });
 
 export type ConverterKeys = z.infer<typeof keysSchema>;

@@ -131,9 +131,9 @@ export class DeviceSession {
   private async handle(message: DeviceMessage): Promise<void> {
     const { authority, now, log } = this.context;
     if (message.type === 'report') {
-      const { policy, refusal } = message;
+      const { policy, refusal, warnings } = message;
       if (refusal && refusal !== this.report?.refusal) log.warn(`"${this.device.name}" says: ${refusal}`);
-      this.report = { at: now(), connected: true, address: this.connection.address, policy, refusal };
+      this.report = { at: now(), connected: true, address: this.connection.address, policy, refusal, warnings };
       this.sendPolicy();
       this.send({ type: 'state', time: now(), renew: this.isDueForRenewal(), sessionKey: this.context.sessionKey });
       await this.record(this.report);

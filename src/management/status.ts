@@ -32,6 +32,8 @@ export interface EnrolmentStatus {
   readonly fingerprint: string;
   readonly device: string;
   readonly state: 'connected' | 'connecting' | 'revoked' | 'expired' | 'locked';
+  /** The converter's port for enrolment and policy. */
+  readonly managementPort: number;
   /** The number of the policy in force, or 0. */
   readonly policy: number;
   readonly secrets: 'keychain' | 'file';

@@ -145,3 +145,12 @@ test("a pushed incoming port is mapped only once the laptop's user has approved"
     await until(async () => expect((await lab.status()).incoming).toMatchObject([{ external: `${CONVERTER}:10000` }]));
     expect(await lab.cli(['approve'])).toContain('Nothing is waiting');
   }));
+
+test('a policy reaches links by their kind, and a name that matches nothing is shown at both ends', () =>
+  withLab({}, async (lab) => {
+    await enrolled(lab);
+    await push(lab, '{ "linkKinds": { "cellular": { "use": "off" } }, "links": { "wwan9": { "use": "off" } } }');
+    await until(async () => expect(await admin(lab, 'devices')).toContain('laptop: "links" names wwan9'));
+    await until(async () => expect(await lab.cli(['status'])).toMatch(/cell0 +cellular +off[^]*names wwan9/));
+    await expect(lab.cli(['link', 'cell0', 'on'])).rejects.toThrow('locked');
+  }));

@@ -31,6 +31,8 @@ export interface Answer {
   readonly approach: Approach;
   readonly rttMs: number;
   readonly authorized: boolean;
+  /** The address that the converter has refused, if it says. */
+  readonly seenAs?: string;
 }
 
 export interface ProbeResult {
@@ -97,7 +99,8 @@ export class ProbeRound {
       if (outcome.kind === 'retry' && retries < MAX_RETRIES) return this.probe(approach, retries + 1);
       const stripped = approach.mode.transport === 'tun' && stream.protocol === 'tcp';
       const rttMs = (stack.now() - startedAt) / (approach.mode.synData ? 1 : 2);
-      this.note(outcome, stripped, { approach, rttMs, authorized: outcome.kind !== 'notAuthorized' });
+      const refusal = outcome.kind === 'notAuthorized' ? outcome : undefined;
+      this.note(outcome, stripped, { approach, rttMs, authorized: !refusal, seenAs: refusal?.seenAs });
       this.advance();
     });
     this.pending.set(cancel, approach);

@@ -56,6 +56,8 @@ export class Reachability {
   rttMs: number | undefined;
   refused = false;
   udpFailed = false;
+  /** While `denied`: this link's address, as the converter sees it. */
+  seenAs: string | undefined;
   private mode: DialMode | undefined;
   private endpoint: Endpoint | undefined;
   private found: readonly Obstacle[] = [];
@@ -244,6 +246,7 @@ export class Reachability {
     const known = this.obstacles;
     this.round = undefined;
     this.refused = refused && !best;
+    this.seenAs = best?.seenAs;
     if (best) {
       ({ mode: this.mode, endpoint: this.endpoint } = best.approach);
       this.noteRoundTrip(best.rttMs);

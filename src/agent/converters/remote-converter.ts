@@ -93,7 +93,10 @@ export class RemoteConverter implements ReachabilityOwner {
     if (requiresEncryption(this.context) && !this.encrypts) return `${name} has not offered encryption.`;
     if (this.endpoints.length === 0) return `${name} has no address in the DNS.`;
     if (this.behindVpn) return `The system routes ${name} into a VPN, and Plait does not go around that.`;
-    if (reachabilities.some(({ state }) => state === 'denied')) return `${name} does not serve this laptop.`;
+    if (reachabilities.some(({ state }) => state === 'denied')) {
+      const addresses = [...new Set(reachabilities.flatMap(({ seenAs }) => seenAs ?? []))].join(' and ');
+      return `${name} does not serve this laptop${addresses && `, which it sees at ${addresses}`}.`;
+    }
     if (reachabilities.some(({ refused }) => refused)) return `${name} refuses connections: no converter runs there.`;
     if (reachabilities.some(({ obstacles }) => obstacles.length > 0)) return `The network interferes with ${name}.`;
     return reachabilities.some(({ approach }) => approach)

@@ -8,6 +8,9 @@ import type { Reachability } from '../converters/reachability.ts';
 import type { Uplink } from '../links/uplink.ts';
 import { UDP } from '../converters/dial-modes.ts';
 
+export const LOOSEN_FILTER =
+  'Run "sudo sysctl net.ipv4.conf.all.rp_filter=2", and put that setting in /etc/sysctl.d to keep it.';
+
 export type Condition = Pick<LinkStatus, 'state' | 'reason' | 'remedy'>;
 
 export function linkStatus(engine: Engine, link: Uplink, quality: Quality): LinkStatus {
@@ -38,7 +41,22 @@ export function reachOf({ converters }: Engine, link: Uplink): Reachability | un
   return (converters.active ?? converters.all[0])?.reachabilityOn(link.name);
 }
 
-export function conditionOf({ links, context, converters }: Engine, link: Uplink): Condition {
+/** Why a link that gets no answers may be silent though its network is fine. Native MPTCP is not subject to it. */
+export function reversePathFault(
+  { links, context }: Engine,
+  link: Uplink,
+): Required<Omit<Condition, 'state'>> | undefined {
+  const { name } = link;
+  const exposed = link.native.length === 0 && link.families.includes(4) && links.systemChoice(4) !== link;
+  if (!exposed || !context.network.host.filtersStrictly?.(name)) return undefined;
+  return {
+    reason: `This computer drops the replies that arrive by ${name}, because its rp_filter setting is strict.`,
+    remedy: LOOSEN_FILTER,
+  };
+}
+
+export function conditionOf(engine: Engine, link: Uplink): Condition {
+  const { links, context, converters } = engine;
   const { name, device } = link;
   if (link.use === 'off') return { state: 'off', reason: 'It is switched off in Plait.' };
   if (!device) {
@@ -65,7 +83,12 @@ export function conditionOf({ links, context, converters }: Engine, link: Uplink
   }
   if (link.stalled) {
     const remedy = `Check its signal or its router. Plait goes back to ${name} as soon as it works.`;
-    return { state: 'stalled', reason: 'It is connected, but passes nothing.', remedy };
+    return {
+      state: 'stalled',
+      reason: 'It is connected, but passes nothing.',
+      remedy,
+      ...reversePathFault(engine, link),
+    };
   }
   if (link.role === 'active') return { state: 'up' };
   if (link.use === 'backup') return { state: 'standby', reason: 'It is a backup, used only if the others fail.' };

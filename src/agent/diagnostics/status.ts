@@ -8,6 +8,7 @@ import { mayGoDirect, requiresEncryption } from '../privacy.ts';
 import { encryptionStatus } from './encryption-status.ts';
 import { LinkQuality } from './link-quality.ts';
 import { linkStatus, reachOf } from './link-status.ts';
+import { settingsNotices } from './settings-notices.ts';
 import { describeCap } from '../links/monitor.ts';
 import { shareOf } from '../links/usage.ts';
 
@@ -47,7 +48,7 @@ export class StatusReporter {
       connectionCount: connections.open.size,
       connections: withConnections ? Array.from(connections.open, (one) => connections.describe(one)) : [],
       flows: withConnections ? engine.datagrams.describe() : [],
-      notices: [...this.agentNotices(), ...this.linkNotices(links)],
+      notices: [...this.agentNotices(), ...settingsNotices(context, engine.links), ...this.linkNotices(links)],
       counters: this.counters(),
     };
   }

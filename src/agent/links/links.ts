@@ -1,5 +1,6 @@
 // The laptop's links. On any event it reads the host and the settings again, and acts on what differs. Other parts
 // report what they see of a link here, and only this one changes a link's health or role.
+import { resolveLink } from '../../config/link-settings.ts';
 import type { HostInterface, HostRoute } from '../../host/host.ts';
 import { serially } from '../../host/serially.ts';
 import { type Endpoint, type Family, familyOf } from '../../packet/address.ts';
@@ -215,9 +216,10 @@ export class Links {
 
   private readHost(): void {
     const { interfaces, fullTunnelVpn } = this.context.network.host.network();
-    const named = new Map(Object.entries(this.context.settings().links));
+    const settings = this.context.settings();
+    const named = new Set(Object.keys(settings.links));
     const devices = new Map(interfaces.map((device) => [device.name, device]));
-    const wanted = new Set(named.keys());
+    const wanted = new Set(named);
     for (const device of interfaces) {
       const known = this.byName.has(device.name);
       const plausible = known || device.defaultRoutes.length > 0 || !['ethernet', 'other'].includes(device.kind);
@@ -229,7 +231,8 @@ export class Links {
       const wasConnected = link.families.length > 0;
       const formerUse = link.use;
       link.device = wanted.has(link.name) ? devices.get(link.name) : undefined;
-      link.settings = named.get(link.name) ?? {};
+      link.everPresent ||= link.device !== undefined;
+      Object.assign(link, resolveLink(settings, this.context.origins(), link.name, link.detectedKind));
       this.report(link, wasConnected, formerUse);
       this.noteAttachment(link);
       if (wanted.has(link.name)) continue;

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import ipaddr from 'ipaddr.js';
-import type { LinkSettings, LinkUse } from '../../config/settings.ts';
+import type { LinkSettings, LinkUse, SettingOrigin } from '../../config/settings.ts';
 import type { LinkKind } from '../../control/status.ts';
 import type { HostInterface, InterfaceAddress } from '../../host/host.ts';
 import { type Family, familyOf } from '../../packet/address.ts';
@@ -19,7 +19,11 @@ interface Meter {
 export class Uplink {
   /** Undefined while the system has no such interface. */
   device: HostInterface | undefined;
+  /** The system has had it at some time since the agent started. */
+  everPresent = false;
   settings: LinkSettings = {};
+  /** Which of those are locked for all links of its kind. */
+  locks: readonly SettingOrigin[] = [];
   /** Given by the link policy. */
   role: 'active' | 'backup' | 'unused' = 'unused';
   /** Counts up whenever what is known of its network may have gone stale. */
@@ -52,7 +56,11 @@ export class Uplink {
   constructor(readonly name: string) {}
 
   get kind(): LinkKind {
-    return this.settings.kind ?? (this.lastKind = this.device?.kind ?? this.lastKind);
+    return this.settings.kind ?? this.detectedKind;
+  }
+
+  get detectedKind(): LinkKind {
+    return (this.lastKind = this.device?.kind ?? this.lastKind);
   }
 
   get use(): LinkUse {

@@ -3,9 +3,10 @@ import { formatPath } from '../../config/error.ts';
 import { leafPaths, type Tree } from '../../config/layers.ts';
 import { checkSettings } from '../../config/live-settings.ts';
 import { readDocument } from '../../config/read.ts';
+import { findSlips } from '../../config/slips.ts';
 import { Administration, type DeviceSummary } from '../../management/admin.ts';
 import type { Registry } from '../../management/registry.ts';
-import { heading, paint, table } from '../format.ts';
+import { heading, paint, table, warnOf } from '../format.ts';
 import { isPrivate } from './addresses.ts';
 import { findRegistry, type Located } from './places.ts';
 
@@ -29,7 +30,9 @@ export function devices(options: Located & { json?: boolean }): void {
   console.log(table([heading('NAME', 'STATE', 'POLICY', 'LAST SEEN', 'FROM', 'ID'), ...rows]).join('\n'));
   console.log(policy > 0 ? `\nThe latest policy is ${policy}.` : '\nNo policy has been pushed.');
   for (const { damage } of list) if (damage) console.log(paint(damage));
-  for (const { name, refusal } of list.filter(isEnrolled)) if (refusal) console.log(paint(`${name}: ${refusal}`));
+  for (const { name, refusal, warnings = [] } of list.filter(isEnrolled)) {
+    for (const text of refusal ? [refusal, ...warnings] : warnings) console.log(paint(`${name}: ${text}`));
+  }
 }
 
 export async function revoke(name: string, options: Located): Promise<void> {
@@ -39,7 +42,7 @@ export async function revoke(name: string, options: Located): Promise<void> {
 
 export async function push(file: string, options: Located & { number?: number }): Promise<void> {
   const document = readDocument(file);
-  checkSettings(document);
+  for (const slip of findSlips(checkSettings(document))) warnOf(slip);
   // As written: with the defaults filled in, every setting would be locked.
   const settings = document.value as Tree;
   const number = await administer(options).push(settings, options.number);

@@ -3,7 +3,7 @@ import { formatPath } from '../../config/error.ts';
 import { leafPaths, valueAt } from '../../config/layers.ts';
 import { agentClient } from '../../control/client.ts';
 import type { Role } from '../../host/paths.ts';
-import { heading, table } from '../format.ts';
+import { heading, table, warnOf } from '../format.ts';
 
 export function register(program: Command): void {
   const config = program.command('config').description('check a file, or show or reload the settings in force');
@@ -16,7 +16,7 @@ export function register(program: Command): void {
     )
     .action(async (file: string, options: { for?: Role }) => {
       const { checkFile } = await import('../../config/check.ts');
-      console.log(JSON.stringify(checkFile(file, options.for), undefined, 2));
+      console.log(JSON.stringify(checkFile(file, options.for, warnOf), undefined, 2));
     });
   config.command('show').description("list the running agent's settings, each with its origin").action(show);
   config

@@ -5,7 +5,7 @@ import { messageOf } from '../text.ts';
 import { describeInterfaces, type Managed } from './classify.ts';
 import { Firewall } from './firewall.ts';
 import { helperWillServe } from './helper-client.ts';
-import { readKernelNetwork, routeTo } from './kernel-network.ts';
+import { filtersStrictly, readKernelNetwork, routeTo } from './kernel-network.ts';
 import { mayAdministerNetwork } from './libc.ts';
 import { watchNetwork } from './netlink.ts';
 import { lookUpRoute } from './route-lookup.ts';
@@ -34,6 +34,7 @@ function readNetwork(managed: ReadonlyMap<string, Managed>): HostNetwork {
 class LinuxHost implements Host {
   readonly connectTcp = connectTcp;
   readonly openUdp = openUdp;
+  readonly filtersStrictly = filtersStrictly;
   readonly firewall = new Firewall();
   readonly systemProxy: SystemProxy;
   private readonly listeners = new Set<(network: HostNetwork) => void>();

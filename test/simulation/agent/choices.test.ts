@@ -166,7 +166,7 @@ describe('what the user is shown', () => {
       expect(await results()).toMatchObject({ wifi: 'failed', cell: 'ok', '198.51.100.2:5124': 'ok' });
       bench.wifi.cut(false);
       bench.relay.close();
-      expect((await bench.settle(diagnose(bench.engine))).at(-1)).toMatchObject({
+      expect((await bench.settle(diagnose(bench.engine)))[0]).toMatchObject({
         result: 'failed',
         text: expect.stringContaining('no converter runs there'),
       });
