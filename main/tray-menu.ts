@@ -2,7 +2,6 @@
 import type { LinkUse, Mode } from '../src/config/settings.ts';
 import {
   allowances,
-  formatRate,
   headline,
   isLocked,
   linkTitle,
@@ -12,6 +11,7 @@ import {
   STATE_NAMES,
   type Rate,
 } from '../src/control/dashboard-words.ts';
+import { formatRate } from '../src/control/units.ts';
 import type { LinkStatus, Status } from '../src/control/status.ts';
 import { printable } from '../src/host/text.ts';
 

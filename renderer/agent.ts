@@ -25,8 +25,12 @@ export interface Agent {
   readonly samples: readonly Sample[];
   /** Follows an action: shows its failure, or else its effect at once. */
   readonly attempt: (action: Promise<unknown>) => void;
+  /** Reads the status again now. */
+  readonly refresh: () => void;
   /** Opens the dialog for joining a converter. */
   readonly join: () => void;
+  /** Opens the first run's questions. */
+  readonly setUp: () => void;
 }
 
 export const AgentContext = createContext<Agent | undefined>(undefined);

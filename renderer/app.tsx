@@ -13,6 +13,7 @@ import { JoinDialog } from './settings/enrolment.tsx';
 import { Activity } from './views/activity.tsx';
 import { Connections } from './views/connections.tsx';
 import { Diagnostics } from './views/diagnostics.tsx';
+import { FirstRun } from './views/first-run.tsx';
 import { Overview } from './views/overview.tsx';
 import { SettingsView } from './views/settings.tsx';
 import { SpeedTest } from './views/speed-test.tsx';
@@ -43,6 +44,7 @@ export function App({ bridge }: { bridge: Bridge }): VNode {
   const { status, samples, failure, refresh } = useStatus(bridge, view.id === 'connections');
   const [problem, setProblem] = useState<string>();
   const [invitation, setInvitation] = useState<string>();
+  const [settingUp, setSettingUp] = useState(false);
   const main = useRef<HTMLElement>(null);
   useEffect(() => bridge.onInvitation(setInvitation), [bridge]);
   useEffect(() => {
@@ -71,11 +73,22 @@ export function App({ bridge }: { bridge: Bridge }): VNode {
         <div class="foot">
           {status?.trial && <Badge tone="info">Trial: emulated links</Badge>}
           <p>{status && headline(status)}</p>
+          <p>{status && `Version ${status.version}`}</p>
         </div>
       </nav>
       <main key={view.id} ref={main} tabIndex={0} aria-label={view.title}>
         {status && (
-          <AgentContext.Provider value={{ bridge, status, samples, attempt, join: () => setInvitation('') }}>
+          <AgentContext.Provider
+            value={{
+              bridge,
+              status,
+              samples,
+              attempt,
+              refresh,
+              join: () => setInvitation(''),
+              setUp: () => setSettingUp(true),
+            }}
+          >
             <p class="spoken" role="status">
               {headline(status)}
             </p>
@@ -83,6 +96,7 @@ export function App({ bridge }: { bridge: Bridge }): VNode {
             {invitation !== undefined && (
               <JoinDialog key={invitation} initial={invitation} onClose={() => setInvitation(undefined)} />
             )}
+            {settingUp && invitation === undefined && <FirstRun onClose={() => setSettingUp(false)} />}
           </AgentContext.Provider>
         )}
         {failure !== undefined && (

@@ -52,7 +52,7 @@ function throughServer(): Bridge {
       headers: { Authorization: `Bearer ${sessionStorage.getItem('token')}`, 'Content-Type': 'application/json' },
       body: JSON.stringify(params ?? {}),
     }).catch(() => {
-      throw new ControlError('absent', 'Start it with "plait agent", then run "plait ui" for its new address.');
+      throw new ControlError('absent', 'Start it with "plait up", then run "plait ui" for its new address.');
     });
     if (!response.ok) throw new ControlError('failed', await response.text());
     return (await response.json()) as Reply;

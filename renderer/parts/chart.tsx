@@ -2,7 +2,8 @@
 import type { VNode } from 'preact';
 import { useEffect, useRef } from 'preact/hooks';
 import uPlot from 'uplot';
-import { formatRate, type Rate } from '../../src/control/dashboard-words.ts';
+import { type Rate } from '../../src/control/dashboard-words.ts';
+import { formatRate } from '../../src/control/units.ts';
 import { HISTORY_MS, useAgent } from '../agent.ts';
 
 const HEIGHT = 84;

@@ -75,6 +75,28 @@ export function Segmented<T extends string>({ label, value, options, disabled, o
   );
 }
 
+/** One of several sentences, by its index. */
+export function Choices({
+  label,
+  value,
+  options,
+  disabled,
+  onChange,
+}: ChoiceProps<number> & { options: readonly string[] }): VNode {
+  const group = useId();
+  return (
+    <fieldset class="choices" disabled={disabled}>
+      <legend>{label}</legend>
+      {options.map((option, index) => (
+        <label key={option}>
+          <input type="radio" name={group} checked={index === value} onChange={() => onChange(index)} />
+          {option}
+        </label>
+      ))}
+    </fieldset>
+  );
+}
+
 export function Select<T extends string>({ label, value, options, disabled, onChange }: OptionsProps<T>): VNode {
   return (
     <select aria-label={label} value={value} disabled={disabled} onChange={(e) => onChange(e.currentTarget.value as T)}>
@@ -134,4 +156,10 @@ export function Copyable({ text, label }: { text: string; label: string }): VNod
       />
     </span>
   );
+}
+
+/** A `plait` command, as it must be typed on this computer. */
+export function Command({ words, label, asRoot }: { words: string; label: string; asRoot?: boolean }): VNode {
+  const { command = 'plait' } = useAgent().status;
+  return <Copyable label={label} text={`${asRoot ? 'sudo ' : ''}${command} ${words}`} />;
 }

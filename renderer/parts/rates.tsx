@@ -1,6 +1,7 @@
 import { ArrowDown, ArrowUp, type IconNode } from 'lucide';
 import type { VNode } from 'preact';
-import { formatRate, type Rate } from '../../src/control/dashboard-words.ts';
+import { type Rate } from '../../src/control/dashboard-words.ts';
+import { formatRate } from '../../src/control/units.ts';
 import { Icon } from './icon.tsx';
 
 function Figure({ name, icon, rate }: { name: string; icon: IconNode; rate: number }): VNode {

@@ -5,7 +5,7 @@ import type { EnrolmentStatus, InvitationPreview } from '../../src/control/statu
 import { messageOf } from '../../src/host/text.ts';
 import { describeExposure } from '../../src/management/status.ts';
 import { useAgent, useTask } from '../agent.ts';
-import { Button, Field } from '../parts/controls.tsx';
+import { Button, Command, Field } from '../parts/controls.tsx';
 import { Badge, Card, Dialog, Facts, Notice } from '../parts/layout.tsx';
 
 const STATES: Record<EnrolmentStatus['state'], VNode> = {
@@ -95,7 +95,7 @@ function Requests(): VNode {
 
 /** The invitation is not spent until the user has seen whom it leads to and agreed. */
 export function JoinDialog({ initial, onClose }: { initial: string; onClose: () => void }): VNode {
-  const { bridge, status, attempt } = useAgent();
+  const { bridge, status, attempt, setUp } = useAgent();
   const [text, setText] = useState(initial);
   const preview = useTask<InvitationPreview & { invitation: string }>();
   const joining = useTask<EnrolmentStatus>();
@@ -114,8 +114,9 @@ export function JoinDialog({ initial, onClose }: { initial: string; onClose: () 
       <Dialog title="Join a converter" onClose={onClose}>
         <p>
           The trial has its own converter and emulated links.{' '}
-          {desktop ? 'Leave it first.' : 'Stop it, run “plait agent”, and use the invitation there.'}
+          {desktop ? 'Leave it first.' : 'To leave it and join yours, run this with your invitation after it.'}
         </p>
+        {!desktop && <Command label="the command to join" words="up" />}
         <div class="cluster end">
           {cancel}
           {desktop && (
@@ -146,7 +147,10 @@ export function JoinDialog({ initial, onClose }: { initial: string; onClose: () 
     return (
       <Dialog key="ask" title="Join a converter" onClose={onClose}>
         <form class="stack" onSubmit={(event) => (event.preventDefault(), look())}>
-          <p>Paste the link that you were sent. You will see whom it leads to before anything happens.</p>
+          <p>
+            Paste the link that you were sent, or the whole line around it. You will see whom it leads to before
+            anything happens.
+          </p>
           <div class="cluster">
             <Field label="Invitation" value={text} placeholder="plait://join/…" onChange={setText} />
           </div>
@@ -165,6 +169,7 @@ export function JoinDialog({ initial, onClose }: { initial: string; onClose: () 
   const { converter, address, device, fingerprint, expires, managedSettings, invitation } = preview.result;
   const join = async (): Promise<EnrolmentStatus> => {
     const joined = await bridge.agent('join', { invitation });
+    setUp();
     if (!joined.awaitingApproval) onClose();
     return joined;
   };

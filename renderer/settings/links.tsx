@@ -2,7 +2,8 @@
 import { WifiOff } from 'lucide';
 import type { VNode } from 'preact';
 import type { LinkUse, Settings } from '../../src/config/settings.ts';
-import { formatBytes, isLocked, linkTitle } from '../../src/control/dashboard-words.ts';
+import { isLocked, linkTitle } from '../../src/control/dashboard-words.ts';
+import { formatBytes } from '../../src/control/units.ts';
 import type { LinkStatus } from '../../src/control/status.ts';
 import { useAgent } from '../agent.ts';
 import { Field, Segmented, Select } from '../parts/controls.tsx';
@@ -28,7 +29,7 @@ function LinkSettings({ link, settings, save }: SectionProps & { link: LinkStatu
   const { name, usage } = link;
   const title = linkTitle(name, status.links);
   const locked = (...path: string[]): boolean => isLocked(status, 'links', name, ...path);
-  const { caps, transport } = settings.links[name] ?? {};
+  const { caps, transport } = link.settings ?? {};
   const transportLocked = locked('transport') || isLocked(status, 'transport');
   const saved = {
     daily: caps?.daily === undefined ? '' : formatBytes(caps.daily),

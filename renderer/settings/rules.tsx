@@ -18,8 +18,23 @@ function tidy(draft: Rule): Rule {
   return { ...Object.fromEntries(given.filter(([, value]) => value !== '')), route: draft.route };
 }
 
+function isEmpty(rule: Rule): boolean {
+  return CONDITIONS.every(({ key }) => rule[key] === undefined);
+}
+
 export function Rules({ settings, save }: SectionProps): VNode {
   const locked = isLocked(useAgent().status, 'rules');
+  const saveRules = async (drafts: readonly Rule[]): Promise<void> => {
+    const rules = drafts.map(tidy);
+    // One that came from a file was meant, and may stay.
+    const wasSaved = (rule: Rule): boolean => settings.rules.some((old) => isEmpty(old) && old.route === rule.route);
+    const empty = rules.findIndex((rule) => isEmpty(rule) && !wasSaved(rule));
+    if (empty >= 0) {
+      const remedy = 'Give it a domain, a network or a port, or remove it. For all connections, use ports 1-65535.';
+      throw new Error(`Row ${empty + 1} is empty, so it would match every connection. ${remedy}`);
+    }
+    await save({ rules });
+  };
   return (
     <Card
       title="Rules"
@@ -29,7 +44,7 @@ export function Rules({ settings, save }: SectionProps): VNode {
         A domain such as <code>example.org</code> covers every name under it. A network looks like{' '}
         <code>192.0.2.0/24</code>, and ports like <code>443</code> or <code>8000-8099</code>.
       </p>
-      <Form name="rules" saved={settings.rules} onSave={(rules) => save({ rules: rules.map(tidy) })}>
+      <Form name="rules" saved={settings.rules} onSave={saveRules}>
         {(rules, edit) => (
           <OrderedList<Rule> noun="rule" items={rules} blank={{ route: 'direct' }} locked={locked} onChange={edit}>
             {(rule, change, name) => (

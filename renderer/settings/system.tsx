@@ -7,7 +7,7 @@ import { isLocked } from '../../src/control/dashboard-words.ts';
 import type { Call } from '../../src/control/rpc.ts';
 import type { HelperStatus } from '../../src/control/status.ts';
 import { useAgent } from '../agent.ts';
-import { Button, Copyable, Select, Switch } from '../parts/controls.tsx';
+import { Button, Command, Select, Switch } from '../parts/controls.tsx';
 import { Badge, Card, Locked, Row } from '../parts/layout.tsx';
 import type { SectionProps } from './editing.tsx';
 
@@ -31,7 +31,7 @@ export function HelperAction(): VNode {
   const { bridge, attempt } = useAgent();
   const [waiting, setWaiting] = useState(false);
   const { desktop } = bridge;
-  if (!desktop) return <Copyable label="the set-up command" text="sudo plait setup" />;
+  if (!desktop) return <Command label="the set-up command" words="setup" asRoot />;
   const install = (): void => {
     setWaiting(true);
     attempt(desktop('setUpHelper').finally(() => setWaiting(false)));

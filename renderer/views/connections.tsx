@@ -2,7 +2,8 @@
 import { ArrowDownUp, ChevronDown, ChevronUp, SearchX } from 'lucide';
 import type { VNode } from 'preact';
 import { useMemo, useRef, useState } from 'preact/hooks';
-import { formatBytes, formatRate, linkTitle } from '../../src/control/dashboard-words.ts';
+import { linkTitle } from '../../src/control/dashboard-words.ts';
+import { formatBytes, formatRate } from '../../src/control/units.ts';
 import type { ConnectionStatus, Status } from '../../src/control/status.ts';
 import { useAgent } from '../agent.ts';
 import { Copyable } from '../parts/controls.tsx';

@@ -1,20 +1,12 @@
 // The doctor's findings, the counters, and a report to attach to a bug.
-import { CircleMinus, Download, Stethoscope } from 'lucide';
+import { Download, Stethoscope } from 'lucide';
 import type { VNode } from 'preact';
-import { linkTitle } from '../../src/control/dashboard-words.ts';
 import type { Finding } from '../../src/control/status.ts';
 import { messageOf } from '../../src/host/text.ts';
 import { useAgent, useTask } from '../agent.ts';
 import { Button } from '../parts/controls.tsx';
-import { Icon } from '../parts/icon.tsx';
-import { Card, Notice, TONE_ICONS, ViewHeader, type Tone } from '../parts/layout.tsx';
-
-const TONES: Record<Finding['result'], Tone | undefined> = {
-  ok: 'good',
-  warning: 'warning',
-  failed: 'error',
-  skipped: undefined,
-};
+import { Findings } from '../parts/findings.tsx';
+import { Card, Notice, ViewHeader } from '../parts/layout.tsx';
 
 function save(report: unknown): void {
   const link = document.createElement('a');
@@ -24,31 +16,13 @@ function save(report: unknown): void {
   URL.revokeObjectURL(link.href);
 }
 
-function FindingLine({ finding: { subject, result, text, remedy } }: { finding: Finding }): VNode {
-  const { links } = useAgent().status;
-  const tone = TONES[result];
-  return (
-    <li class={tone}>
-      <span class="mark">
-        <Icon shape={tone ? TONE_ICONS[tone] : CircleMinus} />
-      </span>
-      <div>
-        <strong>{linkTitle(subject, links)}</strong>
-        <span class="spoken">: {result}.</span>
-        <p>{text}</p>
-        {remedy}
-      </div>
-    </li>
-  );
-}
-
 export function Diagnostics(): VNode {
   const { bridge, status, attempt } = useAgent();
   const doctor = useTask<readonly Finding[]>();
   const counters = Object.entries(status.counters).filter(([, count]) => count > 0);
   return (
     <>
-      <ViewHeader title="Diagnostics" about="For when something does not work." />
+      <ViewHeader title="Diagnostics" about={`For when something does not work. This is Plait ${status.version}.`} />
       <Card
         title="Check-up"
         about="Tests each link from end to end, and says what is wrong and what to do."
@@ -64,11 +38,7 @@ export function Diagnostics(): VNode {
         }
       >
         {doctor.error !== undefined && <Notice tone="error">{messageOf(doctor.error)}</Notice>}
-        <ul class="findings" aria-live="polite">
-          {doctor.result?.map((finding, index) => (
-            <FindingLine key={index} finding={finding} />
-          ))}
-        </ul>
+        <Findings findings={doctor.result} />
       </Card>
       <Card
         title="Report"

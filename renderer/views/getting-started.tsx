@@ -3,10 +3,12 @@ import { Check, X } from 'lucide';
 import type { ComponentChildren, VNode } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
 import { useAgent } from '../agent.ts';
-import { Button, Copyable } from '../parts/controls.tsx';
+import { Button, Command, Copyable } from '../parts/controls.tsx';
 import { Icon } from '../parts/icon.tsx';
 import { Card } from '../parts/layout.tsx';
-import { HelperAction } from '../settings/system.tsx';
+
+const GET_A_CONVERTER =
+  'You need a small Linux server that joins your links up. Ask its administrator for an invitation, or install Plait on a server of your own and run “sudo plait admin init my-laptop” there, which prints one.';
 
 interface StepProps {
   title: string;
@@ -22,7 +24,7 @@ function Step({ title, about, done, children }: StepProps): VNode {
       <div>
         <strong>{title}</strong>
         {done ? <span class="spoken"> (done)</span> : <p>{about}</p>}
-        {!done && children && <div class="cluster">{children}</div>}
+        {!done && Boolean(children) && <div class="cluster">{children}</div>}
       </div>
     </li>
   );
@@ -40,11 +42,14 @@ function TrialSteps(): VNode {
         <Copyable label="the command" text={`curl -x socks5h://${status.proxy.address} -o ${discard} ${download}`} />
       </Step>
       <Step title="Cut a link while it runs" about="The download carries on over the other one." />
-      <Step title="Move to your real links" about="For that you need a converter: a small server that joins them up.">
+      <Step
+        title="Move to your real links"
+        about={`${GET_A_CONVERTER} ${desktop ? '' : 'Then run this here, with the invitation after it.'}`}
+      >
         {desktop ? (
           <Button onClick={() => attempt(desktop('setTrial', { trial: false }))}>Leave the trial</Button>
         ) : (
-          <Copyable label="the agent’s command" text="plait agent" />
+          <Command label="the command to join" words="up" />
         )}
       </Step>
     </>
@@ -52,9 +57,9 @@ function TrialSteps(): VNode {
 }
 
 function RealSteps(): VNode {
-  const { bridge, status, attempt, join } = useAgent();
+  const { bridge, status, attempt, join, setUp } = useAgent();
   const { desktop } = bridge;
-  const { helper, links, converters, proxy } = status;
+  const { links, converters } = status;
   return (
     <>
       <Step
@@ -62,11 +67,7 @@ function RealSteps(): VNode {
         about="Join a WiFi network, and turn on the cellular modem or tether a phone."
         done={links.filter((link) => link.state !== 'down').length >= 2}
       />
-      <Step
-        title="Choose a converter"
-        about="It is a small server that joins your links up, so that any site can be reached over all of them."
-        done={converters.length > 0}
-      >
+      <Step title="Join a converter" about={GET_A_CONVERTER} done={converters.length > 0}>
         <Button look="primary" onClick={join}>
           Use an invitation
         </Button>
@@ -80,20 +81,16 @@ function RealSteps(): VNode {
         )}
       </Step>
       <Step
-        title="Send your apps through Plait"
-        about="Give them this SOCKS proxy, or let Plait set it for the whole desktop."
+        title="Choose how to use Plait"
+        about="Say when it may spend cellular data, and which applications use it. Then it tests each link."
         done={status.capture || status.connectionCount > 0}
       >
-        <Copyable label="the proxy’s address" text={proxy.address} />
-        <a class="button" href="#settings/apps">
-          More ways
-        </a>
+        {converters.length > 0 && (
+          <Button look="primary" onClick={setUp}>
+            Set Plait up
+          </Button>
+        )}
       </Step>
-      {helper.state === 'none' && (
-        <Step title="Install the helper, if you like" about={helper.wouldAdd ?? ''}>
-          <HelperAction />
-        </Step>
-      )}
     </>
   );
 }

@@ -1,14 +1,8 @@
 // One link: its state, its traffic, its switch, and why it is unused when it is.
 import { ExternalLink, ShieldCheck } from 'lucide';
 import type { VNode } from 'preact';
-import {
-  allowances,
-  formatBytes,
-  isLocked,
-  linkTitle,
-  NO_RATE,
-  STATE_NAMES,
-} from '../../src/control/dashboard-words.ts';
+import { allowances, isLocked, linkTitle, NO_RATE, STATE_NAMES } from '../../src/control/dashboard-words.ts';
+import { formatBytes } from '../../src/control/units.ts';
 import type { Emulation, LinkState, LinkStatus } from '../../src/control/status.ts';
 import { useAgent } from '../agent.ts';
 import { Chart } from '../parts/chart.tsx';

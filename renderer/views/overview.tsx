@@ -30,14 +30,13 @@ function explanation(status: Status): string {
         ? `${linkTitle(reserve.name, links)} is standing by, and takes over if needed.`
         : 'No other link is working, so there is nothing to fall back on.';
     case 'direct':
-      if (converters.length === 0)
-        return 'Bonding needs a converter. Until you add one, each connection uses one link.';
-      return converters.every((converter) => converter.state === 'down')
-        ? 'No converter answers. Plait keeps trying; Diagnostics can say why.'
-        : 'Each connection uses one link for now. Diagnostics can say why.';
+      if (converters.length === 0) return 'Each connection uses one link until you finish the steps below.';
+      return 'Each connection uses one link for now. Diagnostics can say why.';
     case 'offline':
       if (isBlocked(status)) return 'Plait keeps trying to reach your converter; Diagnostics can say why it fails.';
-      return 'No link is working. Open connections wait for one to return.';
+      return links.some((link) => link.state === 'up')
+        ? 'A link works, but your settings let nothing go out without a converter.'
+        : 'No link is working. Open connections wait for one to return.';
     case 'paused':
       return paused?.reason ?? '';
   }
@@ -103,8 +102,10 @@ function Protection(): VNode | null {
 
 export function Overview(): VNode {
   const { status } = useAgent();
-  // A link's own notices are on its card.
-  const notices = status.notices.filter(({ link }) => !status.links.some(({ name }) => name === link));
+  // A link's own notices are on its card, and the first steps tell of a converter that is merely missing.
+  const notices = status.notices
+    .filter(({ link }) => !status.links.some(({ name }) => name === link))
+    .filter(({ id, level }) => id !== 'no-converter' || level !== 'info');
   const unconfigured = status.converters.length === 0;
   return (
     <>

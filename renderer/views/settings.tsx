@@ -17,12 +17,14 @@ const TITLES = { converters: 'Converters', links: 'Links', rules: 'Rules', apps:
 type SectionId = keyof typeof SECTIONS;
 
 export function SettingsView(): VNode {
-  const { bridge } = useAgent();
+  const { bridge, refresh } = useAgent();
   const [settings, setSettings] = useState<Settings>();
   // The command line or an administrator may change them at any time.
   usePolling(async () => setSettings((await bridge.agent('getSettings')).settings));
-  const save: SectionProps['save'] = async (patch) =>
+  const save: SectionProps['save'] = async (patch) => {
     setSettings((await bridge.agent('updateSettings', { patch })).settings);
+    refresh();
+  };
 
   const named = location.hash.split('/')[1] ?? '';
   const id = Object.hasOwn(SECTIONS, named) ? (named as SectionId) : 'converters';

@@ -1,7 +1,8 @@
 // Measures each link alone, and then the bond.
 import { Gauge, Merge } from 'lucide';
 import type { VNode } from 'preact';
-import { formatBytes, formatRate, linkTitle, totalRate } from '../../src/control/dashboard-words.ts';
+import { linkTitle, totalRate } from '../../src/control/dashboard-words.ts';
+import { formatBytes, formatRate } from '../../src/control/units.ts';
 import type { SpeedResult } from '../../src/control/status.ts';
 import { messageOf } from '../../src/host/text.ts';
 import { useAgent, useTask } from '../agent.ts';
@@ -46,6 +47,8 @@ function Results({ results }: { results: readonly SpeedResult[] }): VNode {
 export function SpeedTest(): VNode {
   const { bridge, status, samples } = useAgent();
   const { running, result, error, run } = useTask<readonly SpeedResult[]>();
+  // One cause for every line, such as a missing converter, is said once.
+  const failure = result?.every((line) => line.error === result[0]!.error) ? result[0]?.error : undefined;
   const metered = status.links.filter((link) => link.metered && link.use !== 'off' && !link.emulation);
   const rates = samples.at(-1)?.rates ?? new Map();
   const live: SpeedResult[] = [
@@ -80,7 +83,8 @@ export function SpeedTest(): VNode {
           <Results results={live} />
         </Card>
       )}
-      {result && (
+      {result && failure && <Notice tone="error">{failure}</Notice>}
+      {result && !failure && (
         <Card
           title={verdict(result)}
           about={`Download speed. The test used ${formatBytes(result.reduce((sum, { bytes }) => sum + bytes, 0))}.`}

@@ -38,7 +38,7 @@ export interface AgentOptions {
 }
 
 /** Whoever launches the agent adds the rest. */
-export type AgentStatus = Omit<Status, 'version' | 'runBy' | 'trial'>;
+export type AgentStatus = Omit<Status, 'version' | 'runBy' | 'command' | 'trial'>;
 
 export interface Agent {
   /** The rest of the control API only reads or changes the settings, which the agent follows. */

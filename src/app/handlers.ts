@@ -11,6 +11,7 @@ import { ControlError } from '../control/rpc.ts';
 import type { Notice, Status } from '../control/status.ts';
 import type { Log } from '../host/log.ts';
 import type { Trial } from '../trial/trial.ts';
+import { commandLine } from './command.ts';
 import { VERSION } from './version.ts';
 
 export interface HandlerParts {
@@ -28,10 +29,11 @@ const STOP_DELAY_MS = 50;
 
 export function agentHandlers(parts: HandlerParts): AgentHandlers {
   const { agent, settings, managed, trial, log, onStop, dashboard } = parts;
+  const about = { version: VERSION, runBy: onStop ? 'command' : 'app', command: commandLine() } as const;
   const status = async (params: { connections: boolean }): Promise<Status> => {
     const own = agent.handlers.status(params);
     const notices = managed.problem ? [...own.notices, managedNotice(managed.problem)] : own.notices;
-    const status: Status = { version: VERSION, runBy: onStop ? 'command' : 'app', trial: false, ...own, notices };
+    const status: Status = { ...about, trial: false, ...own, notices };
     return trial?.annotate(status) ?? status;
   };
   const view = (): SettingsView => ({
@@ -82,7 +84,11 @@ export function agentHandlers(parts: HandlerParts): AgentHandlers {
       return {
         version: VERSION,
         system: `${process.platform} ${release()} ${process.arch}, Node ${process.versions.node}`,
-        status: { ...current, links: current.links.map((link) => ({ ...link, portalUrl: siteOf(link.portalUrl) })) },
+        status: {
+          ...current,
+          command: undefined,
+          links: current.links.map((link) => ({ ...link, portalUrl: siteOf(link.portalUrl) })),
+        },
         settings: {
           settings: {
             ...settings,

@@ -1,6 +1,7 @@
 // `plait status` for people, on a converter's host.
 import type { ConverterStatus } from '../converter/api.ts';
-import { type Cell, formatBytes, formatRtt, heading, paint, table } from './format.ts';
+import { formatBytes } from '../control/units.ts';
+import { type Cell, formatRtt, heading, paint, table } from './format.ts';
 
 const CONNECTIONS_SHOWN = 10;
 

@@ -6,18 +6,6 @@ export type Style = Parameters<typeof styleText>[0];
 /** Its text may come from outside: it is made printable here. */
 export type Cell = string | { readonly text: string; readonly style: Style };
 
-const BYTE_UNITS = ['B', 'kB', 'MB', 'GB', 'TB'];
-
-export function formatBytes(bytes: number): string {
-  const power = Math.min(BYTE_UNITS.length - 1, Math.max(0, Math.floor(Math.log10(bytes / 0.9995) / 3)));
-  const amount = bytes / 1000 ** power;
-  return `${amount.toFixed(power > 0 && amount < 99.95 ? 1 : 0)} ${BYTE_UNITS[power]}`;
-}
-
-export function formatRate(bytes: number, milliseconds: number): string {
-  return `${((Math.max(0, bytes) * 8) / milliseconds / 1000).toFixed(1)} Mbit/s`;
-}
-
 export function formatRtt(rttMs: number | undefined): string {
   return rttMs ? `${rttMs.toFixed(rttMs < 10 ? 1 : 0)} ms` : '-';
 }

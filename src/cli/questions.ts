@@ -2,11 +2,6 @@
 import { createInterface } from 'node:readline/promises';
 import { messageOf, printable } from '../host/text.ts';
 
-export interface Choice<Value> {
-  readonly value: Value;
-  readonly text: string;
-}
-
 export function canAsk({ yes = false }: { yes?: boolean } = {}): boolean {
   return process.stdin.isTTY && !yes;
 }
@@ -45,12 +40,15 @@ export async function askUntil<Value>(
 }
 
 /** Enter alone takes the first. */
-export function choose<Value>(question: string, choices: readonly Choice<Value>[]): Promise<Value> {
+export function choose<Choice extends { readonly text: string }>(
+  question: string,
+  choices: readonly Choice[],
+): Promise<Choice> {
   console.log(`\n${question}`);
   for (const [index, { text }] of choices.entries()) console.log(`  ${index + 1}  ${text}`);
   return askUntil('Your choice [1]: ', (answer) => {
     const choice = choices[Number(answer || 1) - 1];
     if (!choice) throw new Error(`Type a number from 1 to ${choices.length}.`);
-    return choice.value;
+    return choice;
   });
 }

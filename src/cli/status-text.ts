@@ -1,8 +1,9 @@
 // `plait status` for people.
 import { formatPath } from '../config/error.ts';
-import { isBlocked } from '../control/dashboard-words.ts';
+import { isBlocked, rateBetween } from '../control/dashboard-words.ts';
 import type { ConnectionStatus, Level, LinkState, LinkStatus, Status } from '../control/status.ts';
-import { formatBytes, formatRate, formatRtt, heading, paint, table, type Cell, type Style } from './format.ts';
+import { formatBytes, formatRate } from '../control/units.ts';
+import { formatRtt, heading, paint, table, type Cell, type Style } from './format.ts';
 
 export interface StatusTextOptions {
   /** An earlier status, to work rates out from. */
@@ -94,7 +95,7 @@ function links(status: Status, previous: Status | undefined): string[] {
   const traffic = (link: LinkStatus, direction: 'bytesIn' | 'bytesOut'): string => {
     const before = previous?.links.find(({ name }) => name === link.name);
     if (!previous || !before || status.time <= previous.time) return formatBytes(link[direction]);
-    return formatRate(link[direction] - before[direction], status.time - previous.time);
+    return formatRate(rateBetween(before, link, status.time - previous.time)[direction === 'bytesIn' ? 'down' : 'up']);
   };
   const used = (bytes: number, cap: number | undefined): string =>
     formatBytes(bytes) + (cap === undefined ? '' : ` of ${formatBytes(cap)}`);

@@ -6,7 +6,7 @@ interface Places {
 }
 
 /** What an agent says once it serves. Scripts wait for its first words. */
-export function welcome({ trial, proxy, testUrl }: Status, { dashboardUrl, logFile }: Places): string {
+export function welcome({ trial, proxy, testUrl, command }: Status, { dashboardUrl, logFile }: Places): string {
   const through = `--proxy socks5h://${proxy.address}${proxy.needsPassword ? ' --proxy-user USER' : ''}`;
   const nowhere = process.platform === 'win32' ? 'NUL' : '/dev/null';
   return [
@@ -14,6 +14,7 @@ export function welcome({ trial, proxy, testUrl }: Status, { dashboardUrl, logFi
     ...(trial ? ['This is the trial. Its two links are emulated, so it makes your real network no faster.'] : []),
     `  Try:        curl ${through} -o ${nowhere} ${testUrl ?? 'https://example.org/'}`,
     ...(dashboardUrl ? [`  Dashboard:  ${dashboardUrl}`] : []),
+    ...(command ? [`  Commands:   ${command} --help`] : []),
     ...(logFile ? [`  Log:        ${logFile}`] : []),
   ].join('\n');
 }

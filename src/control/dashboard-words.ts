@@ -1,6 +1,7 @@
 // The status in the words and figures that the tray and the page share.
 import type { Mode } from '../config/settings.ts';
 import type { EncryptionStatus, LinkKind, LinkState, LinkStatus, Status } from './status.ts';
+import { formatBytes } from './units.ts';
 
 export const MODE_NAMES: Record<Mode, string> = { failover: 'Failover', bond: 'Bond', redundant: 'Redundant' };
 
@@ -100,20 +101,6 @@ export function linkRates(before: Status | undefined, after: Status): Map<string
 
 export function totalRate(rates: ReadonlyMap<string, Rate>): Rate {
   return [...rates.values()].reduce((sum, { down, up }) => ({ down: sum.down + down, up: sum.up + up }), NO_RATE);
-}
-
-function scaled(amount: number, units: readonly string[]): string {
-  let step = 0;
-  for (; amount >= 999.5 && step < units.length - 1; step++) amount /= 1000;
-  return `${Number(amount.toFixed(step > 0 && amount < 100 ? 1 : 0))} ${units[step]}`;
-}
-
-export function formatBytes(bytes: number): string {
-  return scaled(bytes, ['B', 'kB', 'MB', 'GB', 'TB']);
-}
-
-export function formatRate(bitsPerSecond: number): string {
-  return scaled(bitsPerSecond / 1000, ['kbit/s', 'Mbit/s', 'Gbit/s']);
 }
 
 export interface Allowance {

@@ -1,5 +1,5 @@
 // What the agent reports, as plain data. Every sentence in it is fit to show a user as it is.
-import type { LinkKind, LinkUse, Mode, SettingOrigin, Settings } from '../config/settings.ts';
+import type { LinkKind, LinkSettings, LinkUse, Mode, SettingOrigin, Settings } from '../config/settings.ts';
 import type { EnrolmentStatus, Exposure, InvitationPreview } from '../management/status.ts';
 
 export type { EnrolmentStatus, Exposure, InvitationPreview, LinkKind };
@@ -38,6 +38,8 @@ export interface LinkStatus {
   readonly reason?: string;
   readonly remedy?: string;
   readonly metered: boolean;
+  /** Those in force for it, from `links` and `linkKinds`. */
+  readonly settings?: LinkSettings;
   readonly addresses: readonly string[];
   /** Since the agent started. Readers work rates out from two samples and `Status.time`. */
   readonly bytesIn: number;
@@ -84,9 +86,11 @@ export interface SubflowStatus {
   readonly trusted?: boolean;
   readonly encrypted?: boolean;
   readonly rttMs: number;
-  /** The congestion window, in bytes. */
+  /** The congestion window, in bytes. Like `retransmissions`, it is of what the laptop sends. */
   readonly window: number;
   readonly retransmissions: number;
+  /** Gaps in what arrived, which is how the receiver sees loss. */
+  readonly gaps?: number;
   readonly bytesIn: number;
   readonly bytesOut: number;
 }
@@ -185,6 +189,8 @@ export interface Status {
   readonly version: string;
   /** What runs the agent. The desktop app starts, stops and restarts its own. */
   readonly runBy: 'command' | 'app';
+  /** What to type in a terminal to run this Plait, if that is not `plait`. */
+  readonly command?: string;
   /** Milliseconds since 1970. */
   readonly time: number;
   readonly startedAt: number;

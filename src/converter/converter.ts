@@ -193,7 +193,17 @@ export class Converter {
     if (config.incoming && this.tun) await this.startIncoming(config.incoming, this.tun);
 
     const parts = { link: this.tun?.link, management: this.management, incoming: this.incoming };
-    this.report = new Report({ ...parts, listen: config.listen, stack, relay, datagrams, udp, names, unserved, nameOf });
+    this.report = new Report({
+      ...parts,
+      listen: config.listen,
+      stack,
+      relay,
+      datagrams,
+      udp,
+      names,
+      unserved,
+      nameOf,
+    });
     if (config.metrics) {
       const { serveMetrics } = await import('./metrics.ts');
       const server = await serveMetrics(parseEndpoint(config.metrics.listen)!, this.report);

@@ -6,7 +6,8 @@ export const TRIAL_CONVERTER: Endpoint = { address: '192.0.2.254', port: DEFAULT
 export const TEST_SERVER: Endpoint = { address: '192.0.2.253', port: 80 };
 export const TEST_URL = `http://${TEST_SERVER.address}/30MB`;
 
-export const TRIAL_ENROLMENT_REFUSAL = 'The trial has its own converter. Stop it, and run "plait join" by itself.';
+export const TRIAL_ENROLMENT_REFUSAL =
+  'The trial has its own converter. To leave it and join another, run "plait up LINK".';
 
 export const TRIAL_SETTINGS: { readonly defaults: SettingsInput; readonly fixed: SettingsInput } = {
   // Emulated data is free, and bonding is what the trial is there to show.

@@ -29,8 +29,7 @@ test('UDP is closed while TCP is open', () =>
     await agent.stop();
     await lab.startAgent();
     expect(await cause(lab, 0)).toContain('UDP port 5124 is closed');
-  }),
-);
+  }));
 
 test('one network lets no UDP through, or the laptop filters a link out', () =>
   withLab({}, async (lab) => {
@@ -46,8 +45,7 @@ test('one network lets no UDP through, or the laptop filters a link out', () =>
 
     await lab.laptop.run(/"sudo (sysctl [^"]+)"/.exec(said)![1]!);
     expect(await lab.cli(['doctor'])).toMatch(/ok +cell0/);
-  }),
-);
+  }));
 
 test('only the management port is open, and later the laptop is revoked', () =>
   withLab({}, async (lab) => {
@@ -64,16 +62,14 @@ test('only the management port is open, and later the laptop is revoked', () =>
     await admin('revoke', 'laptop');
     await waitFor('the news', async () => (await lab.status()).enrolment?.state === 'revoked');
     expect(await cause(lab)).toMatch(/^enrolment: .* has revoked this laptop.*new invitation/);
-  }),
-);
+  }));
 
 test("the converter's name does not resolve", () =>
   withLab({}, async (lab) => {
     await lab.laptop.overlayFile('/etc/resolv.conf', 'nameserver 127.0.0.1\n');
     await lab.startAgent({ converters: [{ address: 'converter.example' }] });
     expect(await cause(lab)).toMatch(/^converter.example:5124: Its name does not resolve/);
-  }),
-);
+  }));
 
 test('both ends show an address that the converter does not serve', () =>
   withLab({}, async (lab) => {
@@ -86,8 +82,7 @@ test('both ends show an address that the converter does not serve', () =>
     await allowing(LINKS.wifi0.nat);
     expect(await cause(lab)).toMatch(new RegExp(`^cell0: .* does not serve this link's address, ${LINKS.cell0.nat}`));
     expect(await lab.cli(['status'], { machine: lab.converter })).toContain(LINKS.cell0.nat);
-  }),
-);
+  }));
 
 test("a converter's public address in `listen` is explained", () =>
   withLab({}, async (lab) => {

@@ -37,7 +37,7 @@ test('the user previews an invitation, joins, sees the locks, and leaves', () =>
     const policy = join(lab.directory, 'policy.json');
     writeFileSync(policy, '{ "mode": "redundant" }');
     await admin('push', policy);
-    const invitation = (await admin('invite', 'travel-laptop')).trim().split(/\s/).at(-1)!;
+    const invitation = (await admin('invite', 'travel-laptop')).trim().split('\n').at(-1)!;
 
     const browser = await launchBrowser();
     onTestFinished(() => browser.close());
@@ -59,6 +59,11 @@ test('the user previews an invitation, joins, sees the locks, and leaves', () =>
     expect((await lab.status()).enrolment).toBeUndefined();
 
     await click('Trust and join');
+    await dialog.getByRole('radio', { name: 'Only those that I point' }).check();
+    expect(await dialog.innerText()).not.toContain('cellular data');
+    await click('Start');
+    await dialog.getByText('Plait is ready').waitFor();
+    await click('Done');
     await page.getByRole('radio', { name: 'Redundant', checked: true, disabled: true }).waitFor();
     expect(shown).toContain((await lab.status()).enrolment!.fingerprint);
     expect((await lab.download(100_000)).peer).toBe(CONVERTER);

@@ -181,19 +181,27 @@ test("joining asks about each service that the administrator's policy would open
   await dialog.getByRole('button', { name: 'Allow' }).first().click();
   await dialog.getByText('127.0.0.1:22').waitFor({ state: 'detached' });
   await click(page, 'Done');
+  await click(page, 'Later');
   await see(page, '0.0.0.0:1080');
   expect(approved).toEqual([ssh]);
 });
 
-test('a first run leads to joining, which shows whom the user is about to trust', async () => {
-  const { page, agent } = await open({
-    state: 'direct',
-    mode: 'failover',
-    converters: [],
-    links: [sampleLink({ transport: 'tcp' })],
-    helper: { state: 'none', wouldAdd: 'It would add native MPTCP and capture.' },
-  });
-  await see(page, 'It would add native MPTCP and capture.');
+test('a first run shows whom the user is about to trust, asks its questions, and tests the links', async () => {
+  const patches: unknown[] = [];
+  const { page, agent } = await open(
+    {
+      state: 'direct',
+      mode: 'failover',
+      converters: [],
+      links: [sampleLink({ transport: 'tcp' }), sampleCellular({ transport: 'tcp', transportReason: undefined })],
+      helper: { state: 'none' },
+      notices: [{ id: 'no-converter', level: 'info', text: 'No converter is configured.' }],
+    },
+    { updateSettings: ({ patch }) => (patches.push(patch), { settings: SETTINGS, origins: [] }) },
+  );
+  await see(page, 'sudo plait admin init');
+  await page.getByText('Version 1.2.3').waitFor();
+  expect((await page.getByRole('main').innerText()).match(/converter/g)).toHaveLength(1);
   await inspect(page, 'first-run');
   await click(page, 'Use an invitation');
   await page.getByRole('textbox', { name: 'Invitation' }).fill('plait://join/abc');
@@ -203,6 +211,14 @@ test('a first run leads to joining, which shows whom the user is about to trust'
   expect(agent.calls).not.toContain('join');
 
   await click(page, 'Trust and join');
+  await page.getByRole('radio', { name: 'Always, together with WiFi' }).check();
+  await inspect(page, 'questions');
+  await click(page, 'Start');
+  await see(page, 'Plait is up, on one link: WiFi.');
+  await inspect(page, 'tested');
+  expect(patches).toEqual([{ mode: 'bond', systemProxy: true, capture: false }]);
+  await click(page, 'Done');
+
   await go(page, 'settings');
   await see(page, 'Version 7');
   await click(page, 'Leave…');
@@ -235,6 +251,40 @@ test('the overview says what encryption protects, and its switch requires it', a
   expect(await page.getByRole('switch', { name: 'Require encryption' }).isDisabled()).toBe(true);
   expect(await page.getByRole('button', { name: 'Pause' }).isDisabled()).toBe(true);
   await inspect(page, 'encryption');
+});
+
+test("subflows show the figures of the data's direction", async () => {
+  const download = sampleConnection(12);
+  const subflows = download.subflows.map((one) => ({ ...one, bytesIn: one.bytesOut, bytesOut: one.bytesIn }));
+  const upload = { ...download, id: 13, destination: 'backup.example:22', bytesIn: 2400, bytesOut: 5e8, subflows };
+  const { page } = await open({ connections: [download, upload] });
+  const columns = page.getByRole('table', { name: 'Subflows' }).getByRole('columnheader');
+  await go(page, 'connections');
+  await click(page, download.destination);
+  await see(page, 'Gaps');
+  expect(await columns.allTextContents()).toEqual(['Subflow', 'Received', 'Rate', 'RTT', 'Gaps']);
+  await click(page, upload.destination);
+  await see(page, 'Resent');
+  expect(await columns.allTextContents()).toEqual(['Subflow', 'Sent', 'Rate', 'RTT', 'Window', 'Resent']);
+  await inspect(page, 'upload');
+});
+
+test('an empty rule is not saved, and a speed test that cannot run says why once', async () => {
+  const error = 'The speed test needs a converter. No converter is configured.';
+  const speedTest = () => ['wlan0', 'wwan0', undefined].map((link) => ({ link, bytes: 0, error }));
+  const { page, agent } = await open({}, { speedTest });
+  await go(page, 'settings/rules');
+  await click(page, 'Add a rule');
+  await click(page, 'Save rules');
+  await see(page, 'Row 3 is empty');
+  await inspect(page, 'empty-rule');
+  expect(agent.calls).not.toContain('updateSettings');
+
+  await go(page, 'speed');
+  await click(page, 'Start test');
+  await see(page, error);
+  expect(await page.getByText(error).count()).toBe(1);
+  await inspect(page, 'speed-failed');
 });
 
 test('names from the network stay text', async () => {

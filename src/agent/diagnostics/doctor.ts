@@ -39,8 +39,7 @@ export async function diagnose(engine: Engine, enrolment?: () => EnrolmentStatus
     );
     const membership = examineEnrolment(enrolment?.());
     const findings = [
-      ...(membership ? [membership] : []),
-      ...examineEncryption(engine),
+      ...(membership ? [membership] : examineEncryption(engine)),
       ...converterFindings,
       ...(results.length === 0 ? [NO_LINK] : results.map((result) => withoutSymptom(result, shared))),
       ...examineAgent(engine, membership !== undefined),

@@ -24,6 +24,7 @@ export function linkStatus(engine: Engine, link: Uplink, quality: Quality): Link
     use,
     ...conditionOf(engine, link),
     metered,
+    settings: link.settings,
     addresses: link.device?.addresses.map(({ address }) => address) ?? [],
     bytesIn,
     bytesOut,
@@ -108,7 +109,7 @@ function transportOf(
   const chosen = link.settings.transport ?? context.settings().transport;
   if (!mode && (!link.healthy || requiresEncryption(context))) return {};
   if (!mode) {
-    const why = converters.configured ? 'No converter serves this link.' : 'No converter is configured.';
+    const why = converters.configured ? 'No converter serves this link.' : undefined;
     return { transport: 'tcp', transportReason: reachability?.explanation ?? why };
   }
   const carrier = encryptedBy(converters.active, link);

@@ -33,7 +33,7 @@ export async function speedTest(engine: Engine, seconds: number): Promise<SpeedR
   const release = engine.monitor.hold();
   const run = async (over: readonly Uplink[]): Promise<SpeedResult> => {
     const converter = converters.active;
-    if (!converter) return { bytes: 0, error: 'The speed test needs a converter, and none is available.' };
+    if (!converter) return { bytes: 0, error: whyNoConverter(engine) };
     try {
       const result = await measure(engine, converter, over, { limitMs: seconds * 1000, url });
       await delay(context.stack, REST_MS);
@@ -53,11 +53,30 @@ export async function speedTest(engine: Engine, seconds: number): Promise<SpeedR
       results.push({ link: link.name, ...result });
       if (!result.error) working.push(link);
     }
-    const bond = working.length > 1 ? await run(working) : { bytes: 0, error: 'A bond needs two working links.' };
-    return [...results, bond];
+    const error = whyNoBond(engine, working);
+    return [...results, error ? { bytes: 0, error } : await run(working)];
   } finally {
     release();
   }
+}
+
+function whyNoConverter({ converters }: Engine): string {
+  const cause = converters.configured ? (converters.all[0]?.problem ?? 'None answers yet.') : converters.absence;
+  return `The speed test needs a converter. ${cause}`;
+}
+
+/** `working` are the links that have passed alone. */
+function whyNoBond(engine: Engine, working: readonly Uplink[]): string | undefined {
+  const converter = engine.converters.active;
+  if (!converter) return whyNoConverter(engine);
+  if (working.length === 0) return 'No link passed its own test.';
+  if (working.length === 1) return `A bond needs two links, and only ${working[0]!.name} passed its own test.`;
+  const plain = working
+    .flatMap(({ name }) => converter.reachabilityOn(name) ?? [])
+    .filter(({ approach }) => approach?.mode.transport === 'tcp');
+  if (working.length - plain.length > 1) return undefined;
+  const { link, explanation = '' } = plain[0]!;
+  return `${link.name} reaches the converter only by plain TCP, which cannot be bonded. ${explanation}`.trim();
 }
 
 /** Rejects if the download cannot be started. */

@@ -84,8 +84,8 @@ export class StatusReporter {
     const problem = converters.active ? undefined : converters.all[0]?.problem;
     if (!converters.configured) {
       const remedy = requiresEncryption(context)
-        ? 'Join one with "plait join".'
-        : 'Join one with "plait join", or name one under "converters" in the settings.';
+        ? 'Join one with "plait up LINK".'
+        : 'Join one with "plait up LINK", or name one under "converters" in the settings.';
       const text = `${converters.absence} ${outcome}`;
       yield { id: 'no-converter', level: blocks ? 'error' : 'info', text, remedy };
     } else if (problem) {

@@ -139,7 +139,7 @@ export class Connections {
   }
 
   private describeSubflow(stats: SubflowStats, protocol: Stream['protocol']): SubflowStatus {
-    const { link, state, window, retransmissions, bytesIn, bytesOut } = stats;
+    const { link, state, window, retransmissions, gaps, bytesIn, bytesOut } = stats;
     const { udp = [], sealed = [] } = this.links.named(link.name) ?? {};
     const encrypted = sealed.some((path) => path.link === link);
     const tunnelled = encrypted || udp.some((path) => path.link === link);
@@ -154,6 +154,7 @@ export class Connections {
       rttMs: Math.round(stats.rttMs * 10) / 10,
       window: Math.round(window),
       retransmissions,
+      gaps,
       bytesIn,
       bytesOut,
     };

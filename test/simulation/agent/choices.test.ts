@@ -149,6 +149,12 @@ describe('what the user is shown', () => {
       expect(bond).toBeGreaterThan(6.5);
     }));
 
+  test('the speed test blames a missing converter, and not the links', () =>
+    withBench({ settings: { converters: [] } }, async (bench) => {
+      const errors = (await bench.settle(speedTest(bench.engine, 1))).map(({ error }) => error);
+      expect([...new Set(errors)]).toEqual(['The speed test needs a converter. No converter is configured.']);
+    }));
+
   test('the doctor tells a dead link from a dead converter', () =>
     withBench({}, async (bench) => {
       const results = async () =>

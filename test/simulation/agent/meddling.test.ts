@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { speedTest } from '../../../src/agent/diagnostics/speed-test.ts';
 import type { Middlebox } from '../network/link.ts';
 import { type Bench, CONVERTER, withBench } from './bench.ts';
 import { both, changePayload, dropJoins, dropOptions, dropPort, dropSynData } from './middleboxes.ts';
@@ -133,4 +134,12 @@ test('without root the links are bonded over UDP, and the status says what setup
       helper: { state: 'none', wouldAdd: expect.stringContaining('plait setup') },
       links: [{ transport: 'udp' }, { transport: 'udp' }],
     });
+  }));
+
+test('the speed test says why links that work alone cannot be bonded', () =>
+  withBench({ prepare: (bench) => meddleWithBoth(bench, stripOptions, true) }, async (bench) => {
+    await bench.dial();
+    const [wifi, cell, bond] = await bench.settle(speedTest(bench.engine, 1));
+    expect([wifi!.error, cell!.error]).toEqual([undefined, undefined]);
+    expect(bond!.error).toMatch(/only by plain TCP, which cannot be bonded\. The network on/);
   }));

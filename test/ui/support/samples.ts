@@ -26,6 +26,7 @@ export function sampleCellular(changes: Partial<LinkStatus> = {}): LinkStatus {
     name: 'wwan0',
     kind: 'cellular',
     metered: true,
+    settings: { caps: { monthly: 10e9, resetDay: 1, warnPercent: 80 } },
     rttMs: 48,
     loss: 0,
     usage: { day: 312e6, month: 3.4e9, monthlyCap: 10e9 },
@@ -46,6 +47,7 @@ export function sampleConnection(id: number): ConnectionStatus {
     rttMs,
     window: rttMs * 5800,
     retransmissions: id % 4,
+    gaps: id % 3,
     bytesIn,
     bytesOut: 1200,
   });
@@ -76,6 +78,8 @@ export function sampleConnection(id: number): ConnectionStatus {
 
 export function sampleStatus(changes: Partial<Status> = {}): Status {
   return {
+    version: '1.2.3',
+    runBy: 'command',
     time: NOW,
     startedAt: NOW - 7e6,
     trial: false,

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { formatBytes } from '../../../src/cli/format.ts';
+import { formatBytes } from '../../../src/control/units.ts';
 import { statusText } from '../../../src/cli/status-text.ts';
 import type { ConnectionStatus, LinkStatus, Status } from '../../../src/control/status.ts';
 
@@ -82,8 +82,8 @@ test('the whole reads well', () => {
     Locked  mode (by your administrator's policy)
 
     LINK   KIND      USE  STATE   VIA  RTT    IN       OUT     TODAY    MONTH
-    wlan0  wifi      on   up      tun  21 ms  12.5 MB  240 kB  12.7 MB  3.0 GB
-    wwan0  cellular  on   capped  tun  -      12.5 MB  240 kB  0 B      3.0 GB of 3.0 GB
+    wlan0  wifi      on   up      tun  21 ms  12.5 MB  240 kB  12.7 MB  3 GB
+    wwan0  cellular  on   capped  tun  -      12.5 MB  240 kB  0 B      3 GB of 3 GB
 
     CONVERTER          STATE       RTT
     198.51.100.2:5124  up, in use  20 ms
@@ -91,16 +91,16 @@ test('the whole reads well', () => {
     wwan0: Its monthly cap is used up. Raise the cap.
     Warning: A network strips MPTCP.
 
-    CONNECTION       ROUTE      RTT    IN       OUT    WHY
-    example.org:443  converter         12.0 MB  900 B  No rule matched.
-      wlan0          active     22 ms  12.0 MB  900 B
+    CONNECTION       ROUTE      RTT    IN     OUT    WHY
+    example.org:443  converter         12 MB  900 B  No rule matched.
+      wlan0          active     22 ms  12 MB  900 B
     "
   `);
 });
 
 test('an earlier status turns totals into rates', () => {
   const previous = { ...status, time: 1000, links: [{ ...wifi, bytesIn: 10_000_000 }] };
-  expect(statusText(status, { previous })).toMatch(/^wlan0 .* 20\.0 Mbit\/s +0\.0 Mbit\/s /m);
+  expect(statusText(status, { previous })).toMatch(/^wlan0 .* 20 Mbit\/s +0 kbit\/s /m);
 });
 
 test('only the busiest connections are listed, unless all are asked for', () => {
@@ -123,7 +123,7 @@ test('no name can drive the terminal', () => {
 
 test('sizes keep three figures or fewer', () => {
   expect([0, 999, 1000, 99_960, 999_600, 1.5e9, 2e15].map(formatBytes).join(', ')).toBe(
-    '0 B, 999 B, 1.0 kB, 100 kB, 1.0 MB, 1.5 GB, 2000 TB',
+    '0 B, 999 B, 1 kB, 100 kB, 1 MB, 1.5 GB, 2000 TB',
   );
 });
 

@@ -2,7 +2,8 @@ import { describe, expect, test } from 'vitest';
 import { Alerts } from '../../../main/alerts.ts';
 import { drawTrayIcon } from '../../../main/tray-icon.ts';
 import { trayMenu } from '../../../main/tray-menu.ts';
-import { formatBytes, formatRate, linkRates, NO_RATE } from '../../../src/control/dashboard-words.ts';
+import { linkRates, NO_RATE } from '../../../src/control/dashboard-words.ts';
+import { formatBytes, formatRate } from '../../../src/control/units.ts';
 import type { AgentEvent, Status } from '../../../src/control/status.ts';
 import { NOW, sampleCellular, sampleLink, sampleStatus } from '../../ui/support/samples.ts';
 
