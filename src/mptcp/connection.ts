@@ -2,6 +2,7 @@ import { DEFAULT_ALGORITHM } from '../congestion/algorithms.ts';
 import type { CongestionGroup } from '../congestion/controller.ts';
 import type { Endpoint } from '../packet/address.ts';
 import { copyOf, NO_BYTES } from '../packet/bytes.ts';
+import { encodeInfiniteMapping } from '../packet/dss.ts';
 import type { IcmpError } from '../packet/icmp.ts';
 import { type Capable, type JoinSyn, type MptcpOption, ResetReason } from '../packet/mptcp-option.ts';
 import { FIN, type Segment, SYN } from '../packet/segment.ts';
@@ -91,6 +92,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
   private queued = false;
   private synRequested = false;
   private token: number | undefined;
+  private infiniteMapping: Uint8Array | undefined;
   private peerSynOptions = NO_BYTES;
   private synAckOptions = NO_BYTES;
   private onHandshakeEnd: ((established: boolean) => void) | undefined;
@@ -219,6 +221,11 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     return handshake.isOwnToken(joinToken);
   }
 
+  /** If the connection has this token but has fallen back, the option that says so in the join's reset. */
+  fallbackNotice(joinToken: Uint8Array): Uint8Array | undefined {
+    return this.handshake.isOwnToken(joinToken) ? this.infiniteMapping : undefined;
+  }
+
   /** Returns false if there is no room. A join that overtakes the first subflow's third ACK waits for the key in it. */
   acceptJoin(tuple: Tuple, syn: Segment, request: JoinSyn, ao: Protection | undefined): boolean {
     const limit = this.context.memory.peerClass === 'unauthorized' ? MAX_UNAUTHORIZED_SUBFLOWS : MAX_SUBFLOWS;
@@ -241,7 +248,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
   private addFirst(origin: SubflowOrigin): void {
     this.env.counters[this.active ? 'connectionsOpened' : 'connectionsAccepted']++;
     this.first = this.addSubflow(this, origin);
-    this.fallback = new Fallback(this.first, this.receiver, this.options.checksums);
+    this.fallback = new Fallback(this.first, this.receiver, this.handshake, this.options);
   }
 
   private addSubflow(tuple: Tuple, origin: SubflowOrigin): Subflow {
@@ -263,7 +270,8 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
   private publishToken(): void {
     const { tokens } = this.env;
     if (this.token !== undefined) tokens.delete(this.token);
-    const token = this.joinable ? this.handshake.localKey?.token : undefined;
+    const findable = this.joinable || (this.infiniteMapping !== undefined && this.state !== 'closed');
+    const token = findable ? this.handshake.localKey?.token : undefined;
     this.token = token !== undefined && !tokens.has(token) ? token : undefined;
     if (this.token !== undefined) tokens.set(this.token, this);
   }
@@ -331,6 +339,8 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
 
   private onJoined(subflow: Subflow): void {
     subflow.completeJoin();
+    this.fallback.onJoinCompleted();
+    if (this.first.quarantined) this.first.reset(ResetReason.middlebox);
     this.joiner?.onJoinEnded(subflow);
     this.env.counters.joinsEstablished++;
     this.reportJoin(subflow, true);
@@ -413,7 +423,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     let fault: Fault | undefined;
     if (subflow.isJoin) {
       fault = subflow.authenticateJoin(segment);
-      if (!fault) this.fallback.onJoin();
+      if (!fault) this.fallback.onJoinAuthenticated();
     } else if (this.firstSyn) {
       this.onSynAck(segment, this.firstSyn);
     } else {
@@ -435,13 +445,15 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     fault ??= ackFault;
     if (this.isFatal(fault, subflow)) return fault;
     fault = subflow.takeText(segment, fault, this.fallback.safe);
+    // A peer that has fallen back may have nothing more to send, so the first unmapped bytes have to be enough.
+    if (subflow.holdsUnmapped && subflow === this.first && this.fallback.confirms) fault ??= 'options-missing';
     const controlFault = this.signalling.readControl(subflow, this.members);
     return fault ?? controlFault;
   }
 
   /** Whether the fault makes the rest of its segment worthless. */
   private isFatal(fault: Fault | undefined, subflow: Subflow): boolean {
-    return fault !== undefined && this.fallback.causeFor(fault, subflow) === undefined;
+    return fault !== undefined && this.fallback.remedyFor(fault, subflow) === undefined;
   }
 
   private readOptions(subflow: Subflow, segment: Segment): Fault | undefined {
@@ -543,6 +555,11 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
       subflow.challenge();
     } else if (handshake.multipath) {
       subflow.readResetReason(segment);
+      if (subflow.joining && this.active) {
+        const { dss } = segment;
+        if (dss.infinite && !this.first.isOutOfLine(dss)) return 'join-after-fallback';
+        if (subflow.resetReason === ResetReason.protocolError && this.first.quarantined) return 'join-unknown';
+      }
       const failed = segment.find('fail') !== undefined;
       if (failed) this.env.counters.failuresReported++;
       if (failed || subflow.resetReason === ResetReason.middlebox) {
@@ -555,11 +572,16 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
   // After a segment or a timer
 
   private remedy(subflow: Subflow, fault: Fault): void {
-    const cause = this.fallback.causeFor(fault, subflow);
-    if (cause) return this.fallBack(cause);
+    const { fallback } = this;
+    const remedy = fallback.remedyFor(fault, subflow);
+    if (remedy) return remedy === 'quarantine' ? this.quarantine() : this.fallBack(remedy);
     switch (fault) {
       case 'unusable':
         return;
+      case 'join-after-fallback':
+        return fallback.possible ? this.fallBack('fallbackOptionsStripped') : this.fail({ kind: 'meddled' });
+      case 'join-unknown':
+        return this.endQuarantine();
       case 'protocol-error':
         return subflow.reset(ResetReason.protocolError);
       case 'bad-checksum':
@@ -578,21 +600,44 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     }
   }
 
-  /** RFC 8684 section 3.7. */
+  /** Sets the first subflow aside, so that the path manager joins. `Fallback` explains why. */
+  private quarantine(): void {
+    if (!this.fallback.beginQuarantine(this.env.now)) return;
+    this.env.counters.subflowsMeddled++;
+    this.markMeddled(this.first, 'optionsStripped');
+    this.first.quarantine();
+    this.review();
+  }
+
+  /** No join has shown whether the peer has fallen back. */
+  private endQuarantine(): void {
+    const { first, fallback } = this;
+    if (fallback.mayFallBackUnconfirmed(this.env.now, first.holding, first.liveness.stallTimeout)) {
+      this.fallBack('fallbackOptionsStripped');
+    } else {
+      first.reset(ResetReason.middlebox);
+    }
+  }
+
+  /** RFC 8684 section 3.7. A listener keeps its token, to tell those who join what has happened. */
   private fallBack(cause: FallbackCause): void {
-    const { first, receiver, signalling } = this;
+    const { first, receiver, signalling, sender } = this;
     this.env.counters[cause]++;
+    this.fallback.endQuarantine();
+    if (!this.active) this.infiniteMapping = encodeInfiniteMapping(sender.space!.toWire(sender.origin));
     this.leaveMptcp();
     if (cause === 'fallbackOptionsStripped') this.report('optionsStripped', first);
     if (cause === 'fallbackOptionsDropped') this.report('optionsDropped', first);
     if (cause === 'fallbackChecksum') this.report('payloadChanged', first);
     if (signalling.extensions?.terms.required) return this.fail({ kind: 'meddled' });
-    for (const subflow of this.members) if (subflow !== first) subflow.reset(ResetReason.middlebox);
+    for (const subflow of this.members)
+      if (subflow !== first) subflow.reset(ResetReason.middlebox, this.infiniteMapping);
     // The path may pass options in one direction, so tell the peer in both ways: MP_FAIL, and an infinite mapping.
     const aboutData = cause === 'fallbackChecksum' || cause === 'fallbackByPeer';
     const dsn = (aboutData && receiver.space?.toWire(receiver.next)) || NO_DSN;
     signalling.sendFail(first, dsn, cause === 'fallbackByPeer');
     first.onFallback();
+    this.review();
   }
 
   private onNotOffered(): void {
@@ -672,6 +717,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
   private remove(subflow: Subflow): void {
     const others = (this.members = this.members.filter((other) => other !== subflow));
     if (subflow.joining) this.joiner?.onJoinEnded(subflow);
+    if (subflow === this.first) this.fallback.endQuarantine();
     if (this.handshake.multipath) this.sender.reinjectFrom(subflow);
     this.env.detach(subflow, subflow.dispose());
     if (this.running && !this.complete) this.onSubflowLost(subflow, others);
@@ -694,7 +740,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
       const goesOn =
         (moved && handshake.remoteKey) || (this.state === 'open' && outlivesFirst(subflow, others, handshake));
       if (!goesOn) this.onPeerGone(failureOf(subflow));
-    } else if (peerHasForgotten(subflow, others)) {
+    } else if (handshake.multipath && peerHasForgotten(subflow, others)) {
       this.onPeerGone({ kind: 'reset' });
       this.env.suspectRestart(subflow.remote.address);
     } else if (others.length === 0 && !handshake.remoteKey) {
@@ -809,6 +855,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     if (deadline === this.lifetime.due) this.onLifetimeTimer();
     else if (deadline === this.sender.due) this.onDataTimer();
     else if (deadline === this.signalling.due) this.onSignallingTimer();
+    else if (deadline === this.fallback.due) this.endQuarantine();
     else if (deadline === this.joiner?.due) this.joiner.onTimer();
     else
       for (const subflow of quietProbe!.onTimer(this.env.now, this.members, !this.receiver.finished)) subflow.probe();
@@ -821,7 +868,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
   }
 
   private get deadline(): number {
-    const dialling = this.joiner ? Math.min(this.joiner.due, this.quietProbe!.due) : Infinity;
+    const dialling = this.joiner ? Math.min(this.joiner.due, this.quietProbe!.due, this.fallback.due) : Infinity;
     return Math.min(this.lifetime.due, this.sender.due, this.signalling.due, dialling);
   }
 
@@ -845,7 +892,8 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     this.wake();
     if (this.env.now - owedSince > this.inactivityTimeout) return this.fail({ kind: 'timeout' });
     const bare = usable.find(({ heardBare }) => heardBare);
-    const fault = owedSince < Infinity && sender.retransmit(members, usable, bare !== undefined, this.fallback.safe);
+    const fault =
+      owedSince < Infinity && sender.retransmit(members, usable, bare !== undefined, this.fallback.possible);
     if (fault) this.remedy(bare!, fault);
     // Fetches a fresh window and Data ACK, and finds out whether the path still works.
     for (const subflow of usable) subflow.probe();

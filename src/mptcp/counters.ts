@@ -26,7 +26,7 @@ export const MPTCP_COUNTERS = {
   unmappedData: 'Data arrived without its place in the stream, and was dropped.',
   mappingErrors: 'A subflow was reset because its data sequence signals made no sense.',
   checksumFailures: 'The network changed data on its way; the changed bytes were noticed.',
-  subflowsMeddled: 'A subflow was reset because the network had begun to strip its MPTCP options.',
+  subflowsMeddled: 'A subflow was reset or quarantined because the network had begun to strip its MPTCP options.',
   addressesAnnounced: 'Addresses were announced to the peer.',
   addressesLearned: 'The peer announced addresses.',
   addressesBadHmac: 'An address announcement failed its check and was ignored.',

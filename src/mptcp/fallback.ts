@@ -1,6 +1,9 @@
 import type { MptcpCounters } from './counters.ts';
 import type { Fault } from './fault.ts';
-import type { ConnectionOptions } from './options.ts';
+import type { ConnectOptions } from './options.ts';
+
+/** Time for a join or two, on another transport if need be. */
+const QUARANTINE_MS = 4000;
 
 /** Why a connection that had agreed on MPTCP leaves it. Each is also a counter. */
 export type FallbackCause = Exclude<
@@ -28,49 +31,104 @@ export interface ReceiveHistory {
   readonly droppedData: boolean;
 }
 
-/** The one judge of whether a connection may go on as plain TCP (RFC 8684 section 3.7). */
+/**
+ * The one judge of whether a connection may go on as plain TCP (RFC 8684 section 3.7).
+ *
+ * Where options start to vanish early, one end may fall back while the other resets the subflow, and the connection is
+ * lost. With `confirmFallback` the dialling end leaves the choice to the listener. It quarantines the first subflow and
+ * joins: a listener that still speaks MPTCP accepts the join, and one that has fallen back says so in its reset.
+ */
 export class Fallback {
-  private joined = false;
+  private joinAuthenticated = false;
+  private joinCompleted = false;
+  private quarantine: { readonly since: number; readonly wouldFallBack: boolean } | undefined;
 
   constructor(
     private readonly first: SubflowHistory,
     private readonly receiver: ReceiveHistory,
-    private readonly checksums: ConnectionOptions['checksums'],
+    private readonly handshake: { readonly dssSeen: boolean },
+    private readonly options: Pick<ConnectOptions, 'checksums' | 'confirmFallback'>,
   ) {}
 
-  /** The first subflow's bytes are the streams' bytes, so they can be read without mappings. Once false it stays so. */
-  get safe(): boolean {
+  /** The first subflow's bytes have been the streams' bytes, so the peer may have fallen back, and we could follow. */
+  get possible(): boolean {
     const { first } = this;
-    return !this.joined && first.intact && first.sentInOrder && first.receivedInOrder && !this.receiver.droppedData;
+    const inOrder = first.sentInOrder && first.receivedInOrder && !this.receiver.droppedData;
+    return !this.joinCompleted && first.intact && inOrder;
+  }
+
+  /** We may also be the first to fall back, because the peer cannot have sent on a join. Once false it stays so. */
+  get safe(): boolean {
+    return !this.joinAuthenticated && this.possible;
   }
 
   /** Options have passed both ways, or falling back is out of the question anyway. */
   get unlikely(): boolean {
-    return !this.safe || this.optionsProven;
+    return !this.possible || this.optionsProven;
   }
 
-  /** A further subflow has been authenticated, and the peer may send on it at any moment. */
-  onJoin(): void {
-    this.joined = true;
+  /** Missing options lead to a quarantine. No join is allowed before the first DSS option (RFC 8684 section 3.1). */
+  get confirms(): boolean {
+    return this.options.confirmFallback === true && this.handshake.dssSeen && this.possible;
   }
 
-  /** Defined if falling back is the remedy for this fault. */
-  causeFor(fault: Fault, subflow: SubflowHistory): FallbackCause | undefined {
-    if (subflow !== this.first || !this.safe) return undefined;
+  /** When the quarantine ends. */
+  get due(): number {
+    return this.quarantine ? this.quarantine.since + QUARANTINE_MS : Infinity;
+  }
+
+  /** The peer may send on the join at any moment. */
+  onJoinAuthenticated(): void {
+    this.joinAuthenticated = true;
+  }
+
+  /** Both ends have the join, so neither has fallen back or will. */
+  onJoinCompleted(): void {
+    this.joinCompleted = true;
+  }
+
+  /** Undefined if the connection cannot go on over this subflow. */
+  remedyFor(fault: Fault, subflow: SubflowHistory): FallbackCause | 'quarantine' | undefined {
+    if (subflow !== this.first) return undefined;
+    if (fault === 'options-missing' && this.confirms) return 'quarantine';
+    // With MP_FAIL or an infinite mapping, the peer vouches that its own data is contiguous.
+    if (fault === 'peer-fell-back') return this.safe || this.confirms ? 'fallbackByPeer' : undefined;
+    if (!this.safe) return undefined;
     switch (fault) {
       case 'options-missing':
-        // Unmapped bytes on hold may include what the peer has sent twice, not knowing that its mappings are lost.
-        return subflow.holdsUnmapped || this.optionsProven ? undefined : 'fallbackOptionsStripped';
+        return this.mayFallBackUnasked ? 'fallbackOptionsStripped' : undefined;
       case 'options-dropped':
         return 'fallbackOptionsDropped';
-      case 'peer-fell-back':
-        // With MP_FAIL or an infinite mapping, the peer vouches that its own data is contiguous.
-        return 'fallbackByPeer';
       case 'bad-checksum':
-        return this.checksums === 'fallback' ? 'fallbackChecksum' : undefined;
+        return this.options.checksums === 'fallback' ? 'fallbackChecksum' : undefined;
       default:
         return undefined;
     }
+  }
+
+  /** Returns false if it has begun already. */
+  beginQuarantine(now: number): boolean {
+    if (this.quarantine) return false;
+    this.quarantine = { since: now, wouldFallBack: this.mayFallBackUnasked };
+    return true;
+  }
+
+  /**
+   * Whether to fall back although the peer has not said that it did. That takes the same facts as without a quarantine,
+   * and that the peer cannot have sent bytes twice since: none are `holding`, or its `timeoutMs` has yet to pass.
+   */
+  mayFallBackUnconfirmed(now: number, holding: boolean, timeoutMs: number): boolean {
+    const { quarantine } = this;
+    return quarantine?.wouldFallBack === true && this.safe && (!holding || now - quarantine.since < timeoutMs);
+  }
+
+  endQuarantine(): void {
+    this.quarantine = undefined;
+  }
+
+  /** Unmapped bytes on hold may include what the peer has sent twice, not knowing that its mappings are lost. */
+  private get mayFallBackUnasked(): boolean {
+    return this.safe && !this.first.holdsUnmapped && !this.optionsProven;
   }
 
   private get optionsProven(): boolean {

@@ -10,6 +10,9 @@ export type Fault =
   // The subflow is reset.
   | 'join-stripped'
   | 'protocol-error'
+  // A join was reset: by a peer that has fallen back, or by one that does not know the token.
+  | 'join-after-fallback'
+  | 'join-unknown'
   // The connection ends.
   | 'fast-close'
   | 'peer-did-not-fall-back';

@@ -92,6 +92,7 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
   private sendsEarly = false;
   private addressRemoved = false;
   private closedByPeer = false;
+  private inQuarantine = false;
   private lastWasBare = false;
   private proven = false;
   private interfered = false;
@@ -143,7 +144,7 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
   }
 
   get working(): boolean {
-    return this.established && !this.liveness.stalled && this.sending.finAt === Infinity;
+    return this.established && !this.liveness.stalled && this.sending.finAt === Infinity && !this.inQuarantine;
   }
 
   get ended(): boolean {
@@ -167,7 +168,17 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
   }
 
   get withdrawn(): boolean {
-    return this.addressRemoved || this.closedByPeer;
+    return this.addressRemoved || this.closedByPeer || this.inQuarantine;
+  }
+
+  /** It carries no new data of ours, and the peer's bytes and FIN stay on hold until a fallback or a reset. */
+  get quarantined(): boolean {
+    return this.inQuarantine && !this.tcb.ended;
+  }
+
+  /** It has bytes that it has not passed on. */
+  get holding(): boolean {
+    return this.inbound.heldBytes > 0;
   }
 
   get meddled(): boolean {
@@ -379,7 +390,7 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
     for (; text; text = tcb.nextText()) {
       const { offset, bytes, start, end } = text;
       if (!handshake.multipath) receiver.insertPlain(offset - 1, bytes, start, end);
-      else if (fault) inbound.hold(offset, bytes, start, end);
+      else if (fault || this.inQuarantine) inbound.hold(offset, bytes, start, end);
       else fault = inbound.place(offset, bytes, start, end, mayFallBack && inbound.inOrder && !receiver.droppedData);
     }
     if (inbound.takeFinHeard()) tcb.requestAck();
@@ -388,7 +399,7 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
 
   /** True once, when the peer's FIN has been reached. */
   takeFin(): boolean {
-    return !this.tcb.ended && this.tcb.takeFin();
+    return !this.tcb.ended && !this.inQuarantine && this.tcb.takeFin();
   }
 
   /** Forgets the mappings that the peer has acknowledged here. */
@@ -427,7 +438,12 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
     return news;
   }
 
+  quarantine(): void {
+    this.inQuarantine = true;
+  }
+
   onFallback(): void {
+    this.inQuarantine = false;
     this.outbound.onFallback();
     this.inbound.onFallback();
   }
@@ -575,7 +591,8 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
   }
 
   advertiseWindow(): number {
-    return this.context.receiver.advertise();
+    const window = this.context.receiver.advertise();
+    return this.inQuarantine ? Math.max(0, window - this.inbound.heldBytes) : window;
   }
 
   boundaryAfter(offset: number): number {
@@ -599,6 +616,7 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
   /** A multipath subflow also takes what lies outside the shared window: copies of data that came by another way. */
   private acceptableWindow(): number {
     const { handshake, receiver } = this.context;
+    if (this.inQuarantine) return Math.max(0, receiver.span - this.inbound.heldBytes);
     return handshake.multipath ? receiver.span : receiver.window;
   }
 }

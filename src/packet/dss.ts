@@ -1,6 +1,6 @@
 import { u16, u32 } from './bytes.ts';
 import { fold } from './checksum.ts';
-import { OptionKind } from './option-kind.ts';
+import { OptionKind, OptionLength } from './option-kind.ts';
 import type { SegmentWriter } from './segment-writer.ts';
 
 export const SUBTYPE_DSS = 2;
@@ -65,6 +65,11 @@ export class Dss {
     if (spare) this.checksum = u16(bytes, at + 6);
   }
 
+  /** It maps the subflow to the stream from its first byte on, for good (RFC 8684 section 3.7). */
+  get infinite(): boolean {
+    return this.hasMapping && this.length === 0 && this.ssn === 1;
+  }
+
   get size(): number {
     const ack = this.hasAck ? (this.ack.wide ? 8 : 4) : 0;
     const mapping = this.hasMapping ? (this.dsn.wide ? 14 : 10) + (this.checksum < 0 ? 0 : 2) : 0;
@@ -83,6 +88,13 @@ export class Dss {
     writer.u16(this.length);
     if (this.checksum >= 0) writer.u16(this.checksum);
   }
+}
+
+/** A DSS option with only an infinite mapping, which starts at the subflow's first byte. */
+export function encodeInfiniteMapping({ high, low }: WireDsn): Uint8Array {
+  const fields = [high, low, 1].flatMap((value) => [value >>> 24, value >>> 16, value >>> 8, value]);
+  const body = [SUBTYPE_DSS << 4, HAS_MAPPING | WIDE_DSN, ...fields, 0, 0];
+  return Uint8Array.of(OptionKind.mptcp, OptionLength.header + body.length, ...body);
 }
 
 /** The DSS checksum (RFC 8684 figure 10), given the sum of the mapped bytes. */

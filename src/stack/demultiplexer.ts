@@ -1,6 +1,7 @@
 import { tokenOf } from '../mptcp/handshake/keys.ts';
 import { isUnicast, sameEndpoint } from '../packet/address.ts';
 import { PROTOCOL_TCP } from '../packet/burst.ts';
+import { NO_BYTES } from '../packet/bytes.ts';
 import { parseIcmpError } from '../packet/icmp.ts';
 import { IpHeader, PROTOCOL_ICMP, PROTOCOL_ICMP6 } from '../packet/ip.ts';
 import { encodeMptcpOption, type JoinSyn, ResetReason } from '../packet/mptcp-option.ts';
@@ -68,13 +69,13 @@ export class Demultiplexer {
   /** A join finds its connection by the token, whatever its port (RFC 8684 section 3.2). */
   private handleJoin(tuple: Tuple, request: JoinSyn): void {
     const { env, segment } = this;
-    const refuse = (reason: number, transient = false): void => {
-      env.refuse(tuple, segment, encodeMptcpOption({ type: 'reset', transient, reason }));
+    const refuse = (reason: number, transient = false, extra = NO_BYTES): void => {
+      env.refuse(tuple, segment, Buffer.concat([extra, encodeMptcpOption({ type: 'reset', transient, reason })]));
     };
     const connection = env.tokens.get(tokenOf(request.token));
     if (!connection?.recognises(request.token)) {
       env.counters.joinsUnknownToken++;
-      return refuse(ResetReason.protocolError);
+      return refuse(ResetReason.protocolError, false, connection?.fallbackNotice(request.token));
     }
     const { aoKeys } = connection;
     const ao = aoKeys && Protection.answer(segment, aoKeys);

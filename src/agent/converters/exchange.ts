@@ -49,7 +49,11 @@ export function exchange(
   context.fillRandom(key);
   const offer = offerExtensions(extensions, mayExtend, { secret, key, inactivitySeconds: sleepSeconds });
   const request = client.prepare({ destination, extensions: offer.tlvs }, path.address);
-  const opening = { synData: mode.synData ? request.bytes : undefined, extensions: offer.terms };
+  const opening = {
+    synData: mode.synData ? request.bytes : undefined,
+    extensions: offer.terms,
+    confirmFallback: knownAsPlait,
+  };
   const waiter = new Waiter();
   const stream = connect(context, options, opening, waiter);
   waiter.observer = options.observe?.(stream);
@@ -107,13 +111,14 @@ class Waiter implements PathObserver {
 function connect(
   context: Context,
   { approach, paths, alternatives }: ExchangeOptions,
-  { synData, extensions }: Pick<ConnectOptions, 'synData' | 'extensions'>,
+  { synData, extensions, confirmFallback }: Pick<ConnectOptions, 'synData' | 'extensions' | 'confirmFallback'>,
   observer: PathObserver,
 ): Stream {
   let stream: Stream | undefined = undefined;
   const options = {
     synData,
     extensions,
+    confirmFallback,
     path: approach.path,
     remote: approach.endpoint,
     paths: (): readonly Path[] => paths(stream),

@@ -216,6 +216,8 @@ export class RemoteConverter implements ReachabilityOwner {
         const best = paths.includes(first.path) ? first.path : approach?.path;
         if (best && paths.includes(best)) all.push(best);
         for (const path of paths) if (path !== best) all.push(path);
+        // Until a join works, the converter may have fallen back, and then only the first subflow can go on.
+        if (udp && native.includes(first.path) && hasOnlyFirstSubflow(stream)) all.push(first.path);
       }
       return all;
     };
@@ -248,4 +250,9 @@ function worksNatively(stream: Stream | undefined, reachability: Reachability): 
   if (!stream || reachability.bars(NATIVE)) return false;
   const isNative = (link: Link): boolean => reachability.link.native.some((path) => path.link === link);
   return stream.subflows().some(({ link, state }) => isNative(link) && (state === 'active' || state === 'backup'));
+}
+
+function hasOnlyFirstSubflow(stream: Stream | undefined): boolean {
+  const [first, ...joins] = stream?.subflows() ?? [];
+  return first?.local === stream?.local && joins.every(({ state }) => state === 'connecting');
 }

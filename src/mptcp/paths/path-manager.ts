@@ -16,7 +16,7 @@ export interface ManagedSubflow {
   /** It is established, not stalled, and not closing. */
   readonly working: boolean;
   readonly liveness: LivenessStatus;
-  /** The peer has removed its address, or closed its side. */
+  /** It needs a successor at once: the peer has removed its address or closed its side, or options have gone missing. */
   readonly withdrawn: boolean;
   /** Why it ended: the network meddled with it, or the peer refused it and said not to try again. */
   readonly meddled: boolean;

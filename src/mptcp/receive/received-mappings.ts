@@ -80,6 +80,10 @@ export class ReceivedMappings {
     return stream.space!.toWire(data);
   }
 
+  get heldBytes(): number {
+    return this.heldEnd - this.heldStart;
+  }
+
   private get holding(): boolean {
     return this.heldStart < this.heldEnd;
   }

@@ -1,9 +1,9 @@
 import { describe, expect, test } from 'vitest';
 import { speedTest } from '../../../src/agent/diagnostics/speed-test.ts';
-import type { Middlebox } from '../network/link.ts';
-import { type Bench, CONVERTER, withBench } from './bench.ts';
+import type { Middlebox, Traffic } from '../network/index.ts';
+import { type Bench, CONVERTER, PORTS, withBench } from './bench.ts';
 import { both, changePayload, dropJoins, dropOptions, dropPort, dropSynData } from './middleboxes.ts';
-import { removeSynData, stripAfterHandshake, stripOptions } from './middleboxes.ts';
+import { removeSynData, stripAfter, stripAfterHandshake, stripOptions } from './middleboxes.ts';
 
 function meddleWithBoth(bench: Bench, middlebox: Middlebox | undefined, udpBlocked = false) {
   for (const access of [bench.wifi, bench.cell]) {
@@ -79,6 +79,36 @@ test.each([
     expect(bench.link(bench.cell).transportReason).toContain(cause);
   }),
 );
+
+describe('where both networks start to strip options once a connection is open', () => {
+  /** Two downloads, an echo of one segment and a long echo, opened a few milliseconds apart. */
+  async function expectAllToSurvive(bench: Bench) {
+    const transfers: [Traffic, number][] = [];
+    for (const size of [undefined, 500, undefined, 40_000]) {
+      transfers.push([size ? bench.connect(PORTS.echo).send(size) : bench.connect(PORTS.plain), size ?? 40_000]);
+      await bench.run(7);
+    }
+    await bench.until(() => transfers.every(([traffic, size]) => traffic.closed || traffic.received >= size), 4000);
+    expect(transfers.map(([traffic]) => traffic.failure)).toEqual([undefined, undefined, undefined, undefined]);
+  }
+
+  test.each([4, 5, 6, 10, 16])('after %i packets of each flow, every connection survives', (passed) =>
+    withBench({}, async (bench) => {
+      for (const access of [bench.wifi, bench.cell]) access.meddle = stripAfter(passed);
+      await expectAllToSurvive(bench);
+    }),
+  );
+
+  test.each(['up', 'down', 'up and down'])('from one moment on, %s, every connection survives', (directions) =>
+    withBench({}, async (bench) => {
+      const from = bench.network.now() + 36;
+      meddleWithBoth(bench, (packet, direction) =>
+        bench.network.now() > from && directions.includes(direction) ? stripOptions(packet, direction) : [packet],
+      );
+      await expectAllToSurvive(bench);
+    }),
+  );
+});
 
 test('what works is remembered for each network', () =>
   withBench({ prepare: (bench) => (bench.wifi.meddle = dropOptions) }, async (bench) => {

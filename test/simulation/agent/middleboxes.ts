@@ -69,3 +69,14 @@ export function redirect(from: string, to: string): Middlebox {
     return [packet];
   };
 }
+
+/** Passes the option in the first `passed` packets of each flow, counting both directions, and strips it from the rest. */
+export function stripAfter(passed: number): Middlebox {
+  const counts = new Map<number, number>();
+  return (packet, direction) => {
+    const laptopPort = packet.readUInt16BE(layout(packet).tcp + (direction === 'up' ? 0 : 2));
+    const count = (counts.get(laptopPort) ?? 0) + 1;
+    counts.set(laptopPort, count);
+    return count > passed ? stripOptions(packet, direction) : [packet];
+  };
+}

@@ -171,6 +171,10 @@ class Scenario {
     ];
     if (this.maybe(`${name} ${verb} options`, 0.08)) return during(() => true);
     if (this.maybe(`${name} ${verb} options after the SYN`, 0.07, true)) return during((packet) => !packet.has(SYN));
+    if (this.maybe(`${name} ${verb} options after a few packets`, 0.08, true)) {
+      let left = random.integer(3, 20);
+      return during(() => left-- <= 0);
+    }
     const from = this.moment();
     return this.maybe(`${name} ${verb} options later`, 0.08, true) ? during(() => network.now() >= from) : [];
   }
@@ -220,6 +224,7 @@ export function randomTransfer(network: Network): Outcome {
     multipath: random.pick([1, 1, 1, 1, 1, 1, 0, false] as const),
     checksums,
     synData,
+    confirmFallback: random.chance(0.7),
     extensions: terms,
   });
   const client = scenario.run(stream, up, synData.length);

@@ -1,7 +1,7 @@
 // RFC 8684 section 3.7, case by case.
 import { describe, expect, it } from 'vitest';
-import type { Peer } from '../tcp/script.ts';
-import { FAIL, mptcp, Session, signals, TCPRST } from './script.ts';
+import { Peer } from '../tcp/script.ts';
+import { FAIL, JOIN, mptcp, Session, signals, SYN_OPTIONS, TCPRST } from './script.ts';
 
 const MIDDLEBOX = 6;
 const fail = (number: Buffer) => mptcp(FAIL, 0, Buffer.of(0), number);
@@ -71,6 +71,81 @@ describe('options that go missing', () => {
     session.acknowledge(session.first.send('A'), 102);
     expect([session.stream.protocol, session.bench.stack.usage().bufferBytes]).toEqual(['mptcp-v1', 0]);
   });
+});
+
+describe('a join after a fallback', () => {
+  it('is reset with an infinite mapping, if it has the token', () => {
+    const session = new Session().accepted();
+    session.write(100).first.take();
+    session.first.send('A');
+    expect(session.describe(session.sendJoin().answer)).toBe('map 1@1+0');
+    expect(session.describe(session.sendJoin({ token: Buffer.alloc(4) }).answer)).toBe('none');
+  });
+});
+
+describe('with confirmFallback, options that go missing', () => {
+  const UNKNOWN_TOKEN = mptcp(TCPRST, 0, Buffer.of(1));
+
+  /** The peer's data has come without a mapping, and the stack has sent a join. */
+  function quarantined() {
+    const session = new Session().dialled({ confirmFallback: true });
+    session.first.send('A', { data: 'bare' });
+    const join = new Peer(session.bench);
+    const syn = join.take().findLast((packet) => packet.mptcp(JOIN))!;
+    join.received = 1;
+    expect([session.read(), session.stream.protocol]).toEqual(['', 'mptcp-v1']);
+    return { session, join, syn };
+  }
+
+  it('lead to plain TCP once the reset of a join says that the peer has fallen back', () => {
+    const { session, join } = quarantined();
+    session.bench.wait(1000);
+    join.send('RA', { options: [session.dss({ ack: false, dsn: 1, ssn: 1, length: 0 }), UNKNOWN_TOKEN] });
+    expect([session.read(), session.stream.protocol]).toEqual(['bare', 'tcp']);
+  });
+
+  it("never deliver the bytes on the word of a reset that does not know the stream's numbers", () => {
+    const { session, join } = quarantined();
+    session.bench.wait(1000);
+    join.send('RA', { options: [session.dss({ ack: false, dsn: 77, ssn: 1, length: 0 }), UNKNOWN_TOKEN] });
+    expect([session.read(), session.stream.failure]).toEqual(['', { kind: 'reset' }]);
+  });
+
+  it('lead to plain TCP as they would without it, if the peer promptly denies knowing the token', () => {
+    const { session, join } = quarantined();
+    join.send('RA', { options: [UNKNOWN_TOKEN] });
+    expect([session.read(), session.stream.protocol]).toEqual(['bare', 'tcp']);
+  });
+
+  it('have the bytes dropped once a join works, and the stream goes on there', () => {
+    const { session, join, syn } = quarantined();
+    join.send('SA', { options: [...SYN_OPTIONS, session.joinSynAck(syn)] });
+    session.send(join, 1, 'mapped');
+    expect([session.read(), session.stream.subflows().length]).toEqual(['mapped', 1]);
+  });
+
+  it('have the bytes dropped if no join is answered', () => {
+    const { session } = quarantined();
+    session.bench.wait(4000);
+    expect([session.read(), session.stream.subflows().some(({ bytesIn }) => bytesIn > 0)]).toEqual(['', false]);
+  });
+
+  it('have no more than a window of bytes held', () => {
+    const { session } = quarantined();
+    for (let i = 0; i < 60; i++) session.first.send('A', { data: Buffer.alloc(50_000), ack: 1 });
+    expect(session.bench.stack.usage().bufferBytes).toBeLessThan(1_200_000);
+  });
+});
+
+it('a join that was never completed does not let data be sent twice to a peer that may have fallen back', () => {
+  const session = new Session().dialled().proven();
+  const second = session.addPath();
+  const syn = second.one();
+  second.send('SA', { options: [...SYN_OPTIONS, session.joinSynAck(syn)] }).send('R');
+  session.write(100).first.take();
+  session.first.send('A');
+  session.bench.wait(2000);
+  expect(session.first.take().filter(({ payload }) => payload.length > 0)).toEqual([]);
 });
 
 describe('a checksum that fails', () => {
