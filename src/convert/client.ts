@@ -108,7 +108,9 @@ export class ConvertClient {
 
   /** One exchange for each connection to the converter. `from` is the local address that it will leave from. */
   prepare(request: ConvertRequest, from: string): Exchange {
-    const options = (request.options ?? [MULTIPATH]).filter(({ kind }) => !this.refusedOptions.has(kind));
+    // Section 6.2.5 forbids the two kinds that are padding.
+    const isSent = ({ kind }: TcpOption): boolean => kind > OptionKind.noOperation && !this.refusedOptions.has(kind);
+    const options = (request.options ?? [MULTIPATH]).filter(isSent);
     const connect = request.destination && { peer: request.destination, options };
     const info = connect ? undefined : true;
     const sent: Message = { info, connect };

@@ -68,6 +68,12 @@ it.each([
   });
 });
 
+it('leaves kinds 0 and 1 out of its options', () => {
+  const options = [1, 0, 30].map((kind) => ({ kind, value: new Uint8Array(0) }));
+  const { bytes } = new ConvertClient({ now: () => 0 }).prepare({ destination: SERVER, options }, 'any');
+  expect(Buffer.from(bytes.subarray(24))).toEqual(hex('1e02 0000'));
+});
+
 it('stops sending an option that a converter refuses', () => {
   onBench({}, (bench) => {
     expect(askScripted(bench, '01022263 1e01211e').outcome).toEqual({ kind: 'retry', reason: 'options' });
