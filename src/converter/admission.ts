@@ -18,7 +18,7 @@ import type { IncomingSyn, Stack, SynVerdict } from '../stack/api.ts';
 import { type Access, clientAt } from './access.ts';
 import { errorCounter, type RelayCounters } from './counters.ts';
 import type { Client } from './dialer.ts';
-import type { Quotas, Standing } from './quotas.ts';
+import type { Quotas, Recipient } from './quotas.ts';
 
 /** How long a client may take over a request that was not in its SYN. */
 export const REQUEST_TIMEOUT_MS = 10_000;
@@ -71,8 +71,8 @@ export class Admission {
       return 'ignore';
     }
     const verdict = this.evaluate(decoded, data, remote, false);
-    const standing = this.options.access().lists(remote.address) ? 'listed' : 'stranger';
-    if ('error' in verdict && !this.mayReport(verdict.error, clientAt(remote.address), standing)) {
+    const recipient = this.options.access().lists(remote.address) ? 'listed' : 'stranger';
+    if ('error' in verdict && !this.mayReport(verdict.error, clientAt(remote.address), recipient)) {
       // A flood must not keep a listed client from its cookie: a SYN cookie costs no state, and proves the address.
       return verdict.error.code === ErrorCode.missingCookie ? 'stateless' : 'ignore';
     }
@@ -151,8 +151,8 @@ export class Admission {
         counters.requestsAfterHandshake++;
         const verdict = this.evaluate(decoded, bytes, stream.remote, true);
         const { address } = stream.remote;
-        const standing = this.options.access().lists(address) ? 'proven' : 'provenStranger';
-        if ('error' in verdict && !this.mayReport(verdict.error, clientAt(address), standing)) drop(stream);
+        const recipient = this.options.access().lists(address) ? 'proven' : 'provenStranger';
+        if ('error' in verdict && !this.mayReport(verdict.error, clientAt(address), recipient)) drop(stream);
         else this.act(stream, verdict);
       },
     });
@@ -194,10 +194,10 @@ export class Admission {
     this.options.onRequest(request);
   }
 
-  private mayReport(error: ConvertError, client: Client, standing: Standing): boolean {
+  private mayReport(error: ConvertError, client: Client, recipient: Recipient): boolean {
     const { quotas, counters } = this.options;
     counters[errorCounter(error.code)]++;
-    if (quotas.allowsError(client, standing)) return true;
+    if (quotas.allowsError(client, recipient)) return true;
     counters.errorsSuppressed++;
     return false;
   }

@@ -1,14 +1,12 @@
 // How much one client, and all together, may ask of the converter (RFC 8803 section 9.3).
-import { LRUCache } from 'lru-cache';
 import type { Limits } from '../config/converter-limits.ts';
 import { TokenBucket } from '../stack/token-bucket.ts';
 import type { Client } from './dialer.ts';
+import { RateLimiter } from './rate-limiter.ts';
 
 const ERRORS_PER_SECOND_PER_CLIENT = 100;
-/** To all of one standing but `proven`. Each holds a connection for a while, and may be going to a victim of spoofing. */
+/** For each class of recipient but `proven`. An error holds a connection for a while, and may go to a spoofed address. */
 const SHARED_ERRORS_PER_SECOND = 200;
-/** Forgetting the longest-idle client only refills its bucket. */
-const MAX_TRACKED_CLIENTS = 16_384;
 /**
  * Anyone may call a mapped port, so callers have limits of their own: this share of the clients'. An agent fetches each
  * with a request and a connection of its own, which leaves it the rest.
@@ -17,16 +15,6 @@ const CALLERS_SHARE = 1 / 4;
 /** Whatever the limits, callers leave an agent more than half of its source ports and most of its processor. */
 const MAX_CALLERS_PER_CLIENT = 2048;
 const MAX_CALLS_PER_SECOND_PER_CLIENT = 250;
-
-export class RateLimiter {
-  private readonly buckets = new LRUCache<string, TokenBucket>({ max: MAX_TRACKED_CLIENTS });
-
-  take(key: string, now: number, perSecond: number): boolean {
-    let bucket = this.buckets.get(key);
-    if (!bucket) this.buckets.set(key, (bucket = new TokenBucket()));
-    return bucket.take(now, perSecond);
-  }
-}
 
 /** One connection's share of the limits. Both methods may be called more than once. */
 export class Lease {
@@ -57,8 +45,8 @@ export class Lease {
   }
 }
 
-/** `listed` and `stranger` are addresses that may be spoofed. */
-export type Standing = 'proven' | 'listed' | 'stranger' | 'provenStranger';
+/** Whom an error goes to. `listed` and `stranger` have finished no handshake, so their addresses may be spoofed. */
+export type Recipient = 'proven' | 'listed' | 'stranger' | 'provenStranger';
 
 interface Usage {
   connections: number;
@@ -67,8 +55,7 @@ interface Usage {
 }
 
 export class Quotas {
-  limits: Limits;
-  readonly total: Usage = { connections: 0, pending: 0 };
+  private readonly all: Usage = { connections: 0, pending: 0 };
   private readonly byClient = new Map<string, Usage>();
   private readonly callers: Usage = { connections: 0, pending: 0 };
   private readonly callersByClient = new Map<string, Usage>();
@@ -81,31 +68,39 @@ export class Quotas {
     stranger: new TokenBucket(),
     provenStranger: new TokenBucket(),
   };
-  private readonly now: () => number;
 
-  constructor(limits: Limits, now: () => number) {
-    this.limits = limits;
-    this.now = now;
+  constructor(
+    private limits: Limits,
+    private readonly now: () => number,
+  ) {}
+
+  get total(): Readonly<Usage> {
+    return this.all;
   }
 
   get clients(): number {
     return this.byClient.size;
   }
 
+  /** Leases that are held already stay good. */
+  configure(limits: Limits): void {
+    this.limits = limits;
+  }
+
   allowsRequest(client: Client): boolean {
     return this.requests.take(client.key, this.now(), this.limits.requestsPerSecondPerClient);
   }
 
-  allowsError(client: Client, standing: Standing): boolean {
+  allowsError(client: Client, recipient: Recipient): boolean {
     const now = this.now();
     // The shared bucket comes first, so that a flood from spoofed addresses makes no entries.
-    if (standing !== 'proven' && !this.sharedErrors[standing].take(now, SHARED_ERRORS_PER_SECOND)) return false;
+    if (recipient !== 'proven' && !this.sharedErrors[recipient].take(now, SHARED_ERRORS_PER_SECOND)) return false;
     return this.errors.take(client.key, now, ERRORS_PER_SECOND_PER_CLIENT);
   }
 
   /** A lease, or the name of the limit that is in the way. Spoofed requests cannot crowd out `proven` ones. */
   acquire(client: Client, proven: boolean): Lease | keyof Limits {
-    const { limits, total } = this;
+    const { limits, all: total } = this;
     const { key } = client;
     const own = usageIn(this.byClient, key);
     if (own.pending >= limits.pendingPerClient) return 'pendingPerClient';
@@ -119,7 +114,7 @@ export class Quotas {
 
   /** The same for a remote host that calls a port which this client has mapped. */
   acquireForCaller({ key }: Client): Lease | undefined {
-    const { limits, total, callers } = this;
+    const { limits, all: total, callers } = this;
     const share = (limit: number, most = Infinity): number => Math.min(most, Math.ceil(limit * CALLERS_SHARE));
     const own = usageIn(this.callersByClient, key);
     const allowed =

@@ -123,7 +123,7 @@ export class Relay {
   /** Applies to new requests. Open connections go on. */
   configure(policy: RelayPolicy): void {
     this.policy = policy;
-    this.quotas.limits = policy.limits ?? DEFAULT_LIMITS;
+    this.quotas.configure(policy.limits ?? DEFAULT_LIMITS);
   }
 
   /** Whether a SYN may go to an endpoint that a client has announced as its own. */

@@ -12,7 +12,7 @@ import type {
   ManagementClient,
   ManagementClientOptions,
 } from './api.ts';
-import { type Enrolment, enrolmentStore } from './enrolment.ts';
+import { type Enrolment, EnrolmentRecord, enrolmentStore } from './enrolment.ts';
 import { parseInvitation } from './invitation.ts';
 import type { JoinContext } from './joining.ts';
 import type { Membership } from './membership.ts';
@@ -58,7 +58,7 @@ class Client implements ManagementClient {
     const enrolment = this.store.readOrSetAside((message) => this.options.log.warn(message));
     if (!enrolment) return;
     const { Membership } = await import('./membership.ts');
-    this.membership = new Membership(enrolment, this.store, this.secrets, this.options);
+    this.membership = new Membership(this.recordOf(enrolment), this.secrets, this.options);
     await this.membership.resume();
   }
 
@@ -80,7 +80,7 @@ class Client implements ManagementClient {
       await redeemInvitation(invitation, this.joinContext(), async (redeemed, kept, policy) => {
         const enrolment = { ...redeemed, approved: [] };
         this.store.write(enrolment);
-        this.membership = new Membership(enrolment, this.store, this.secrets, this.options);
+        this.membership = new Membership(this.recordOf(enrolment), this.secrets, this.options);
         if (policy) await this.membership.onPolicy(policy);
         this.membership.begin(kept);
       });
@@ -98,10 +98,10 @@ class Client implements ManagementClient {
   leave(): Promise<void> {
     return this.change(async () => {
       if (!this.membership) throw new ManagementError(NOT_ENROLLED);
-      const { liftPolicy } = await import('./membership.ts');
-      await this.membership.leave();
+      const { membership } = this;
+      await membership.leave();
       this.membership = undefined;
-      await liftPolicy(this.options);
+      await membership.liftPolicy();
     });
   }
 
@@ -148,6 +148,10 @@ class Client implements ManagementClient {
     throw new ManagementError(
       `This laptop is enrolled with ${status.converter} already, as "${status.device}". Run "plait leave" first.`,
     );
+  }
+
+  private recordOf(enrolment: Enrolment): EnrolmentRecord {
+    return new EnrolmentRecord(enrolment, this.store, this.options.log);
   }
 
   private joinContext(): JoinContext {

@@ -6,10 +6,14 @@ export const COOKIE_BYTES = 32;
 export const DEVICE_ID_BYTES = 8;
 
 const VERSION = 1;
-const TIME_AT = 1 + DEVICE_ID_BYTES;
-const NONCE_AT = TIME_AT + 6;
-const MAC_AT = NONCE_AT + 5;
-const MAX_TIME = 2 ** 48 - 1;
+const TIME_BYTES = 6;
+const NONCE_BYTES = 5;
+const TAG_BYTES = 6;
+const ID_AT = 1;
+const TIME_AT = ID_AT + DEVICE_ID_BYTES;
+const NONCE_AT = TIME_AT + TIME_BYTES;
+const MAC_AT = NONCE_AT + NONCE_BYTES;
+const MAX_TIME = 2 ** (8 * TIME_BYTES) - 1;
 
 export interface CookieFields {
   readonly id: string;
@@ -26,9 +30,9 @@ export function deriveCookieKey(converterSecret: Uint8Array, id: string): Buffer
 export function makeCookie(id: string, key: Uint8Array, time: number, request: Uint8Array): Buffer {
   const cookie = Buffer.alloc(COOKIE_BYTES);
   cookie[0] = VERSION;
-  cookie.write(id, 1, 'hex');
-  cookie.writeUIntBE(Math.min(MAX_TIME, Math.max(0, Math.ceil(time))), TIME_AT, 6);
-  randomFillSync(cookie, NONCE_AT, MAC_AT - NONCE_AT);
+  cookie.write(id, ID_AT, 'hex');
+  cookie.writeUIntBE(Math.min(MAX_TIME, Math.max(0, Math.ceil(time))), TIME_AT, TIME_BYTES);
+  randomFillSync(cookie, NONCE_AT, NONCE_BYTES);
   cookie.set(macOf(cookie, key, request), MAC_AT);
   return cookie;
 }
@@ -38,9 +42,9 @@ export function readCookie(cookie: Uint8Array): CookieFields | undefined {
   if (cookie.length !== COOKIE_BYTES || cookie[0] !== VERSION) return undefined;
   const bytes = Buffer.from(cookie.buffer, cookie.byteOffset, cookie.length);
   return {
-    id: bytes.toString('hex', 1, TIME_AT),
-    time: bytes.readUIntBE(TIME_AT, 6),
-    tag: bytes.readUIntBE(MAC_AT, 6),
+    id: bytes.toString('hex', ID_AT, TIME_AT),
+    time: bytes.readUIntBE(TIME_AT, TIME_BYTES),
+    tag: bytes.readUIntBE(MAC_AT, TAG_BYTES),
   };
 }
 

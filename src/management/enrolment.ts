@@ -3,6 +3,8 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import type { SecretPlace, SecretStore } from '../host/keychain.ts';
 import { Store } from '../host/store.ts';
+import { messageOf } from '../host/text.ts';
+import type { ManagementLog } from './api.ts';
 import { addressesSchema, deviceIdSchema, sessionKeySchema } from './messages.ts';
 import { policyNumberSchema, signedPolicySchema } from './policy.ts';
 
@@ -43,6 +45,33 @@ export interface KeptSecrets {
 
 export function enrolmentStore(directory: string): Store<Enrolment> {
   return new Store({ file: join(directory, 'enrolment.json'), version: 1, schema: enrolmentSchema });
+}
+
+/** The enrolment in force, and its file. */
+export class EnrolmentRecord {
+  constructor(
+    private enrolment: Enrolment,
+    private readonly store: Store<Enrolment>,
+    private readonly log: ManagementLog,
+  ) {}
+
+  get current(): Readonly<Enrolment> {
+    return this.enrolment;
+  }
+
+  /** What cannot be written still holds until the agent stops. */
+  update(change: Partial<Enrolment>): void {
+    this.enrolment = { ...this.enrolment, ...change };
+    try {
+      this.store.write(this.enrolment);
+    } catch (error) {
+      this.log.warn(`The enrolment could not be brought up to date: ${messageOf(error)}`);
+    }
+  }
+
+  remove(): void {
+    this.store.remove();
+  }
 }
 
 /** Rejects, in words that quote nothing of them, if the secrets are missing, locked away or damaged. */

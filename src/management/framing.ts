@@ -3,13 +3,15 @@ import type { z } from 'zod';
 import { ManagementError } from './api.ts';
 import { MAX_POLICY_BYTES } from './policy.ts';
 
+const LENGTH_BYTES = 4;
+
 export const MAX_DEVICE_MESSAGE = 8 * 1024;
 /** Escaping can double a policy's text. */
 export const MAX_CONVERTER_MESSAGE = 2 * MAX_POLICY_BYTES + 32 * 1024;
 
 export function frame(message: object): Buffer {
-  const bytes = Buffer.from(`....${JSON.stringify(message)}`);
-  bytes.writeUInt32BE(bytes.length - 4);
+  const bytes = Buffer.concat([Buffer.alloc(LENGTH_BYTES), Buffer.from(JSON.stringify(message))]);
+  bytes.writeUInt32BE(bytes.length - LENGTH_BYTES);
   return bytes;
 }
 
@@ -24,12 +26,12 @@ export class MessageDecoder<Message> {
   /** The messages that this chunk completes. */
   *push(chunk: Uint8Array): Generator<Message, void> {
     this.waiting = Buffer.concat([this.waiting, chunk]);
-    while (this.waiting.length >= 4) {
+    while (this.waiting.length >= LENGTH_BYTES) {
       const length = this.waiting.readUInt32BE(0);
       if (length > this.limit) throw new ManagementError('the peer sent a message that is too long');
-      if (this.waiting.length < 4 + length) return;
-      const text = this.waiting.toString('utf8', 4, 4 + length);
-      this.waiting = this.waiting.subarray(4 + length);
+      if (this.waiting.length < LENGTH_BYTES + length) return;
+      const text = this.waiting.toString('utf8', LENGTH_BYTES, LENGTH_BYTES + length);
+      this.waiting = this.waiting.subarray(LENGTH_BYTES + length);
       yield parseMessage(text, this.schema);
     }
   }

@@ -5,10 +5,10 @@ import { TokenBucket } from '../stack/token-bucket.ts';
 
 export const MAX_STRANGERS = 512;
 /** For one IPv4 address or IPv6 /48. */
-export const MAX_STRANGERS_A_SOURCE = 32;
-/** Counts only handshakes that prove no right to be here, and holds for each of the two lanes. */
+export const MAX_STRANGERS_PER_SOURCE = 32;
+/** Counts only handshakes that prove no right to be here, and holds for each of the two queues. */
 export const HANDSHAKES_PER_SECOND = 20;
-const MAX_FAMILIAR_SOURCES = 32_768;
+const MAX_KNOWN_SOURCES = 32_768;
 
 /** One customer commonly has a whole /48 to choose addresses from. */
 function sourceOf(address: string): string {
@@ -16,7 +16,7 @@ function sourceOf(address: string): string {
 }
 
 /** Starts handshakes at a fixed rate, one source after another. */
-class Lane {
+class FairQueue {
   private readonly bucket = new TokenBucket();
   private readonly waiting = new Map<string, Set<() => void>>();
   private timer: NodeJS.Timeout | undefined;
@@ -57,10 +57,10 @@ class Lane {
   }
 }
 
-/** One connection's place in the queue. */
-export interface Place {
+/** One connection's slot in the queue. */
+export interface Slot {
   readonly held: boolean;
-  /** Calls back when the handshake may start, unless the place is released first. */
+  /** Calls back when the handshake may start, unless the slot is released first. */
   awaitTurn(start: () => void): void;
   /** The peer has shown a certificate or an invitation, so its handshake does not count against the rate. */
   onAuthenticated(): void;
@@ -70,10 +70,10 @@ export interface Place {
 
 export class HandshakeQueue {
   /** Where devices have been seen. Their handshakes do not wait behind those from anywhere else. */
-  private readonly familiar = new LRUCache<string, true>({ max: MAX_FAMILIAR_SOURCES });
-  private readonly lanes = { familiar: new Lane(), other: new Lane() };
+  private readonly known = new LRUCache<string, true>({ max: MAX_KNOWN_SOURCES });
+  private readonly queues = { known: new FairQueue(), other: new FairQueue() };
   /** How to evict each connection of a source, oldest first. */
-  private readonly bySource = new Map<string, Map<Place, () => void>>();
+  private readonly bySource = new Map<string, Map<Slot, () => void>>();
   private count = 0;
 
   get size(): number {
@@ -81,57 +81,57 @@ export class HandshakeQueue {
   }
 
   noteDeviceAt(address: string): void {
-    this.familiar.set(sourceOf(address), true);
+    this.known.set(sourceOf(address), true);
   }
 
-  /** Whether to keep a place for a SYN from here. It may be spoofed, so such SYNs get only a few. */
+  /** Whether to keep a slot for a SYN from here. It may be spoofed, so such SYNs get only a few. */
   expects(address: string): boolean {
     const source = sourceOf(address);
-    return this.familiar.has(source) && (this.bySource.get(source)?.size ?? 0) < MAX_STRANGERS_A_SOURCE / 4;
+    return this.known.has(source) && (this.bySource.get(source)?.size ?? 0) < MAX_STRANGERS_PER_SOURCE / 4;
   }
 
-  /** Undefined if the source has too many places. `onEvicted` must close the connection. */
-  admit(address: string, onEvicted: () => void): Place | undefined {
+  /** Undefined if the source has too many slots. `onEvicted` must close the connection. */
+  admit(address: string, onEvicted: () => void): Slot | undefined {
     const source = sourceOf(address);
-    if ((this.bySource.get(source)?.size ?? 0) >= MAX_STRANGERS_A_SOURCE) return undefined;
+    if ((this.bySource.get(source)?.size ?? 0) >= MAX_STRANGERS_PER_SOURCE) return undefined;
     if (this.count >= MAX_STRANGERS) this.evictOne();
-    const places = this.bySource.get(source) ?? new Map<Place, () => void>();
-    const lane = this.familiar.has(source) ? this.lanes.familiar : this.lanes.other;
+    const slots = this.bySource.get(source) ?? new Map<Slot, () => void>();
+    const queue = this.known.has(source) ? this.queues.known : this.queues.other;
     let start = (): void => {};
-    const place: Place = {
+    const slot: Slot = {
       get held() {
-        return places.has(place);
+        return slots.has(slot);
       },
       awaitTurn: (onTurn) => {
-        if (places.has(place)) lane.add(source, (start = onTurn));
+        if (slots.has(slot)) queue.add(source, (start = onTurn));
       },
       onAuthenticated: () => {
         this.noteDeviceAt(address);
-        lane.refund();
+        queue.refund();
       },
       release: () => {
-        if (!places.delete(place)) return;
+        if (!slots.delete(slot)) return;
         this.count--;
-        lane.delete(source, start);
-        if (places.size === 0) this.bySource.delete(source);
+        queue.delete(source, start);
+        if (slots.size === 0) this.bySource.delete(source);
       },
     };
-    this.bySource.set(source, places.set(place, onEvicted));
+    this.bySource.set(source, slots.set(slot, onEvicted));
     this.count++;
-    return place;
+    return slot;
   }
 
-  /** The oldest connection of the source with the most goes, and a familiar source's only if there is no other. */
+  /** The oldest connection of the source with the most goes, and a known source's only if there is no other. */
   private evictOne(): void {
-    let chosen: Map<Place, () => void> | undefined;
+    let chosen: Map<Slot, () => void> | undefined;
     let highest = 0;
-    for (const [source, places] of this.bySource) {
-      const rank = places.size + (this.familiar.has(source) ? 0 : MAX_STRANGERS_A_SOURCE);
-      if (rank > highest) [chosen, highest] = [places, rank];
+    for (const [source, slots] of this.bySource) {
+      const rank = slots.size + (this.known.has(source) ? 0 : MAX_STRANGERS_PER_SOURCE);
+      if (rank > highest) [chosen, highest] = [slots, rank];
     }
     const [oldest] = chosen!;
-    const [place, onEvicted] = oldest!;
-    place.release();
+    const [slot, onEvicted] = oldest!;
+    slot.release();
     onEvicted();
   }
 }

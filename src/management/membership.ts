@@ -2,26 +2,17 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import type { SecretStore } from '../host/keychain.ts';
-import type { Store } from '../host/store.ts';
 import { messageOf } from '../host/text.ts';
 import type { DeviceKeys, Refusal } from '../session/keys.ts';
-import type {
-  Device,
-  EnrolmentStatus,
-  Exposure,
-  ManagementClientOptions,
-  PublicAddresses,
-  PushedPolicy,
-} from './api.ts';
+import type { Device, EnrolmentStatus, Exposure, ManagementClientOptions, PublicAddresses } from './api.ts';
 import { type ConnectionOwner, ManagementConnection } from './connection.ts';
 import { makeCookie } from './cookie.ts';
-import { dial, type Target } from './dial.ts';
-import { deleteSecrets, type Enrolment, type KeptSecrets, loadSecrets, saveSecrets } from './enrolment.ts';
-import { exposuresOf, includesExposure, withhold } from './exposure.ts';
+import { dial, type Dialer, type Target } from './dial.ts';
+import { deleteSecrets, type EnrolmentRecord, type KeptSecrets, loadSecrets, saveSecrets } from './enrolment.ts';
 import { fingerprintOf } from './keys.ts';
 import { MAX_REASON_LENGTH, MAX_WARNINGS, type MessageOf } from './messages.ts';
-import { openPolicy, type SignedPolicy } from './policy.ts';
-import { describeExposure } from './status.ts';
+import type { SignedPolicy } from './policy.ts';
+import { PolicyEnforcer } from './policy-enforcer.ts';
 import type { Credentials } from './tls.ts';
 
 /** A keychain that asks for its password does not hold up the agent's start for longer. */
@@ -45,30 +36,32 @@ export class Membership implements ConnectionOwner {
   private kept: KeptSecrets | undefined;
   private cookieKey = Buffer.alloc(0);
   private clockOffsetMs: number;
-  private policyInForce = 0;
-  private refusal: string | undefined;
-  private withheld: readonly Exposure[] = [];
+  private readonly policy: PolicyEnforcer;
   private keyProblem = 'the keychain has not answered yet';
   private keychainTimer: NodeJS.Timeout | undefined;
   private connection: ManagementConnection | undefined;
   private stopped = false;
 
   constructor(
-    private enrolment: Enrolment,
-    private readonly store: Store<Enrolment>,
+    private readonly record: EnrolmentRecord,
     private readonly secrets: SecretStore,
-    readonly dialer: ManagementClientOptions,
+    private readonly options: ManagementClientOptions,
   ) {
-    this.now = dialer.now ?? Date.now;
-    this.clockOffsetMs = enrolment.clockOffsetMs;
+    this.now = options.now ?? Date.now;
+    this.clockOffsetMs = record.current.clockOffsetMs;
+    this.policy = new PolicyEnforcer(record, options);
+  }
+
+  get dialer(): Dialer {
+    return this.options;
   }
 
   get addresses(): PublicAddresses {
-    return this.enrolment.addresses;
+    return this.record.current.addresses;
   }
 
   get status(): EnrolmentStatus {
-    const { addresses, pin, device, ended } = this.enrolment;
+    const { addresses, pin, device, ended } = this.record.current;
     const channel = ended ? undefined : this.connection?.connected;
     return {
       converter: addresses.name,
@@ -76,26 +69,24 @@ export class Membership implements ConnectionOwner {
       device,
       state: ended ?? (this.kept ? (channel ? 'connected' : 'connecting') : 'locked'),
       managementPort: addresses.management[0]!.port,
-      policy: this.policyInForce,
+      policy: this.policy.number,
       secrets: this.kept?.place ?? 'keychain',
       channel: channel?.describe(),
-      awaitingApproval: this.withheld.length > 0 ? this.withheld : undefined,
+      awaitingApproval: this.policy.withheld.length > 0 ? this.policy.withheld : undefined,
       notices: ended ? [ENDINGS[ended]] : this.notices(),
     };
   }
 
   /** Takes up a stored enrolment. */
   async resume(): Promise<void> {
-    const { ended, policy } = this.enrolment;
-    if (ended) return;
-    if (policy) await this.enforce(policy.signed, policy.number);
-    if (!this.enrolment.approved) this.remember({ approved: [] });
+    if (this.record.current.ended) return;
+    await this.policy.resume();
     await Promise.race([this.unlock(KEYCHAIN_RETRY_MS.first), sleep(KEYCHAIN_WAIT_MS, undefined, { ref: false })]);
   }
 
   begin(kept: KeptSecrets): void {
     if (this.stopped) return;
-    const { id, device: name } = this.enrolment;
+    const { id, device: name } = this.record.current;
     this.kept = kept;
     this.cookieKey = Buffer.from(kept.secrets.cookieKey, 'base64');
     this.device = { id, name, exportedSecret: Buffer.from(kept.secrets.exportedSecret, 'base64') };
@@ -114,7 +105,11 @@ export class Membership implements ConnectionOwner {
   sessionRefused(refusal: Refusal): void {
     if (!this.device) return;
     void this.connection?.stop();
-    this.onEnded(refusal).catch((error: unknown) => this.dialer.log.warn(messageOf(error)));
+    this.onEnded(refusal).catch((error: unknown) => this.options.log.warn(messageOf(error)));
+  }
+
+  liftPolicy(): Promise<void> {
+    return this.policy.lift();
   }
 
   mayHaveRestarted(): void {
@@ -134,81 +129,70 @@ export class Membership implements ConnectionOwner {
   /** Tells the converter if it can be reached, and forgets the enrolment either way. */
   async leave(): Promise<void> {
     await this.stop();
-    this.store.remove();
-    await deleteSecrets(this.secrets, this.enrolment.id);
+    this.record.remove();
+    await deleteSecrets(this.secrets, this.record.current.id);
     // Until it has been told, the converter stays in use: the word may have to go through its tunnel.
     if (!this.device) return;
     try {
       const channel = await dial(
         { ...this.target(), tcpAo: 'off' },
-        this.dialer,
+        this.options,
         AbortSignal.timeout(LEAVE_TIMEOUT_MS),
       );
       await channel.ask({ type: 'leave' }, 'refused');
     } catch {
-      this.dialer.log.warn(
+      this.options.log.warn(
         'The converter was not told that this device has left. Ask your administrator to revoke it.',
       );
     }
   }
 
   target(): Target {
-    const { addresses, pin } = this.enrolment;
+    const { addresses, pin } = this.record.current;
     return {
       endpoints: addresses.management,
       pin,
       credentials: this.kept?.secrets,
-      tcpAo: this.dialer.tcpAo?.() ?? 'on',
+      tcpAo: this.options.tcpAo?.() ?? 'on',
       // Only this connection can bring the key, so without one it goes outside.
-      tunnelled: this.sessionKeys !== undefined && (this.dialer.mustTunnel?.() ?? false),
+      tunnelled: this.sessionKeys !== undefined && (this.options.mustTunnel?.() ?? false),
     };
   }
 
   report(): MessageOf<'report'> {
-    const withheld = this.withheld.map(({ setting, endpoint }) => `${setting} ${endpoint}`).join(', ');
-    const waiting = withheld && `These wait for the user's approval: ${withheld}`.slice(0, MAX_REASON_LENGTH);
-    const warnings = this.dialer.warnings?.().slice(0, MAX_WARNINGS);
+    const warnings = this.options.warnings?.().slice(0, MAX_WARNINGS);
     return {
-      type: 'report',
-      policy: this.policyInForce,
-      refusal: this.refusal ?? (waiting || undefined),
+      ...this.policy.report(),
       warnings: warnings?.length ? warnings.map((text) => text.slice(0, MAX_REASON_LENGTH)) : undefined,
     };
   }
 
   onClockOffset(clockOffsetMs: number): void {
     this.clockOffsetMs = clockOffsetMs;
-    if (Math.abs(clockOffsetMs - this.enrolment.clockOffsetMs) > CLOCK_SLACK_MS) this.remember({ clockOffsetMs });
+    if (Math.abs(clockOffsetMs - this.record.current.clockOffsetMs) > CLOCK_SLACK_MS)
+      this.record.update({ clockOffsetMs });
   }
 
   onSessionKey(sessionKey: string | undefined): void {
-    if (sessionKey === this.enrolment.sessionKey) return;
-    this.remember({ sessionKey });
+    if (sessionKey === this.record.current.sessionKey) return;
+    this.record.update({ sessionKey });
     this.deriveSessionKeys();
     this.onChange();
   }
 
   onAddresses(addresses: PublicAddresses): void {
-    if (isDeepStrictEqual(addresses, this.enrolment.addresses)) return;
-    this.remember({ addresses });
+    if (isDeepStrictEqual(addresses, this.record.current.addresses)) return;
+    this.record.update({ addresses });
     this.onChange();
   }
 
   async onPolicy(signed: SignedPolicy): Promise<void> {
-    const least = Math.max(this.policyInForce + 1, this.enrolment.policy?.number ?? 0);
-    if (await this.enforce(signed, least)) {
-      this.remember({ policy: { number: this.policyInForce, signed } });
-      this.dialer.log.info(`Policy ${this.policyInForce} is in force.`);
-    }
+    await this.policy.receive(signed);
     this.onChange();
   }
 
   async approve(exposures: readonly Exposure[]): Promise<void> {
-    const { policy, approved = [] } = this.enrolment;
-    const granted = this.withheld.filter((exposure) => includesExposure(exposures, exposure));
-    if (!policy || granted.length === 0) return;
-    await this.apply(openPolicy(policy.signed, this.enrolment.policyKey), [...approved, ...granted]);
-    for (const exposure of granted) this.dialer.log.info(`The user agreed to ${describeExposure(exposure)}.`);
+    if (!(await this.policy.approve(exposures))) return;
     this.connection?.check();
     this.onChange();
   }
@@ -217,67 +201,36 @@ export class Membership implements ConnectionOwner {
   async onRenewed(credentials: Credentials): Promise<void> {
     if (!this.kept) return;
     try {
-      this.kept = await saveSecrets(this.secrets, this.enrolment.id, { ...this.kept.secrets, ...credentials });
-      this.dialer.log.info("This device's certificate was renewed.");
+      this.kept = await saveSecrets(this.secrets, this.record.current.id, { ...this.kept.secrets, ...credentials });
+      this.options.log.info("This device's certificate was renewed.");
     } catch (error) {
-      this.dialer.log.warn(`The renewed certificate could not be stored: ${messageOf(error)}`);
+      this.options.log.warn(`The renewed certificate could not be stored: ${messageOf(error)}`);
     }
   }
 
   async onEnded(ended: Refusal): Promise<void> {
     this.device = this.sessionKeys = undefined;
-    this.policyInForce = 0;
-    this.withheld = [];
-    this.remember({ ended });
-    this.dialer.log.warn(ENDINGS[ended]);
-    await liftPolicy(this.dialer);
+    this.record.update({ ended });
+    this.options.log.warn(ENDINGS[ended]);
+    await this.policy.lift();
     this.onChange();
-    await deleteSecrets(this.secrets, this.enrolment.id);
+    await deleteSecrets(this.secrets, this.record.current.id);
   }
 
   onChange(): void {
-    this.dialer.onChange?.();
+    this.options.onChange?.();
   }
 
   private deriveSessionKeys(): void {
-    const { id, sessionKey } = this.enrolment;
+    const { id, sessionKey } = this.record.current;
     const converterKey = sessionKey === undefined ? undefined : Buffer.from(sessionKey, 'base64');
     this.sessionKeys = converterKey && { id, secret: this.cookieKey, converterKey };
-  }
-
-  /** A policy with any fault is refused whole. */
-  private async enforce(signed: SignedPolicy, least: number): Promise<boolean> {
-    let name = 'A policy';
-    try {
-      const policy = openPolicy(signed, this.enrolment.policyKey);
-      name = `Policy ${policy.number}`;
-      if (policy.number < least) throw new Error('this device has had a later one');
-      // What a laptop took in before there was approval stays in force.
-      await this.apply(policy, this.enrolment.approved ?? exposuresOf(policy.settings));
-      this.policyInForce = policy.number;
-      this.refusal = undefined;
-      return true;
-    } catch (error) {
-      this.refusal = `${name} was refused: ${messageOf(error).replaceAll('\n', '; ')}`.slice(0, MAX_REASON_LENGTH);
-      this.dialer.log.warn(this.refusal);
-      return false;
-    }
-  }
-
-  /** An approval lasts for as long as each policy in turn asks for it. */
-  private async apply(policy: PushedPolicy, approvals: readonly Exposure[]): Promise<void> {
-    const asked = exposuresOf(policy.settings);
-    const approved = asked.filter((exposure) => includesExposure(approvals, exposure));
-    const withheld = asked.filter((exposure) => !approved.includes(exposure));
-    await this.dialer.applyPolicy({ ...policy, settings: withhold(policy.settings, withheld) });
-    this.withheld = withheld;
-    if (!isDeepStrictEqual(approved, this.enrolment.approved)) this.remember({ approved });
   }
 
   /** At login the agent may well start before the keychain is unlocked. */
   private async unlock(retryMs: number): Promise<void> {
     try {
-      this.begin(await loadSecrets(this.secrets, this.enrolment.id));
+      this.begin(await loadSecrets(this.secrets, this.record.current.id));
     } catch (error) {
       this.keyProblem = messageOf(error);
       const retry = (): void => void this.unlock(Math.min(KEYCHAIN_RETRY_MS.last, 2 * retryMs));
@@ -287,32 +240,14 @@ export class Membership implements ConnectionOwner {
     setImmediate(() => this.stopped || this.onChange());
   }
 
-  /** What cannot be written still holds until the agent stops. */
-  private remember(change: Partial<Enrolment>): void {
-    this.enrolment = { ...this.enrolment, ...change };
-    try {
-      this.store.write(this.enrolment);
-    } catch (error) {
-      this.dialer.log.warn(`The enrolment could not be brought up to date: ${messageOf(error)}`);
-    }
-  }
-
   private notices(): string[] {
     return [
       !this.kept &&
         `This device's key cannot be read (${this.keyProblem}). Unlock the keychain, or leave and join again.`,
       this.kept?.place === 'file' &&
         "No keychain could be used, so this device's key is in a file that only your account can read.",
-      this.refusal,
+      this.policy.refusal,
       this.connection?.problem,
     ].filter((notice) => typeof notice === 'string');
-  }
-}
-
-export async function liftPolicy(options: ManagementClientOptions): Promise<void> {
-  try {
-    await options.applyPolicy(undefined);
-  } catch (error) {
-    options.log.warn(`The policy stays in force until the agent restarts: ${messageOf(error)}`);
   }
 }

@@ -11,7 +11,7 @@ import { installKeys, protocolsFor } from './ao-keying.ts';
 import { ManagementError } from './api.ts';
 import type { CookieRefusal, CookieVerdict, Device, ManagementServer, ManagementServerOptions } from './api.ts';
 import { Authority } from './authority.ts';
-import { HandshakeQueue, type Place } from './handshake-queue.ts';
+import { HandshakeQueue, type Slot } from './handshake-queue.ts';
 import { type ConverterKeys, Registry } from './registry.ts';
 import { Roster } from './roster.ts';
 import { DeviceSession, refuse, serveStranger, type SessionContext } from './session.ts';
@@ -134,18 +134,18 @@ class Server implements ManagementServer {
       this.counters.strangersTurnedAway++;
       transport.destroy();
     };
-    const place = this.strangers.admit(address, turnAway);
-    if (!place) return turnAway();
-    const deadline = setTimeout(() => place.held && transport.destroy(), STRANGER_LIMIT_MS).unref();
+    const slot = this.strangers.admit(address, turnAway);
+    if (!slot) return turnAway();
+    const deadline = setTimeout(() => slot.held && transport.destroy(), STRANGER_LIMIT_MS).unref();
     let serving: Promise<void> | undefined;
     // A connection that says nothing costs no turn.
     transport.once('readable', () => {
       if (transport.readableLength === 0) transport.destroy();
-      else place.awaitTurn(() => (serving = this.serve(transport, address, place, carrier)));
+      else slot.awaitTurn(() => (serving = this.serve(transport, address, slot, carrier)));
     });
     const ended = new Promise((resolve) => transport.once('close', resolve)).then(async () => {
       clearTimeout(deadline);
-      place.release();
+      slot.release();
       await serving;
       this.running.delete(transport);
     });
@@ -185,10 +185,10 @@ class Server implements ManagementServer {
     await Promise.all(this.running.values());
   }
 
-  private async serve(transport: Duplex, address: string, place: Place, carrier: Carrier): Promise<void> {
+  private async serve(transport: Duplex, address: string, slot: Slot, carrier: Carrier): Promise<void> {
     const { aoKeys, tunnelled = false } = carrier;
     const onAuthenticated = (): void => {
-      place.onAuthenticated();
+      slot.onAuthenticated();
       carrier.onAuthenticated?.();
     };
     let socket: TLSSocket | undefined;
@@ -206,7 +206,7 @@ class Server implements ManagementServer {
         isDevice = true;
         onAuthenticated();
         await this.serveDevice(
-          place,
+          slot,
           new DeviceSession(socket, peer.device, peer.expires, { address, resetProof }, this.context),
         );
       }
@@ -220,11 +220,11 @@ class Server implements ManagementServer {
     }
   }
 
-  private async serveDevice(place: Place, session: DeviceSession): Promise<void> {
+  private async serveDevice(slot: Slot, session: DeviceSession): Promise<void> {
     const { id } = session.device;
     try {
       await session.run(() => {
-        place.release();
+        slot.release();
         this.sessions.get(id)?.supersede();
         this.sessions.set(id, session);
       });

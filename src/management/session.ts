@@ -11,7 +11,7 @@ import type { Roster } from './roster.ts';
 import { SILENCE_LIMIT_MS } from './timing.ts';
 import { exportDeviceSecret, isKeyProved } from './tls.ts';
 
-export const MAX_MESSAGES_A_MINUTE = 600;
+export const MAX_MESSAGES_PER_MINUTE = 600;
 const MAX_UNSENT_BYTES = 4 * MAX_CONVERTER_MESSAGE;
 /** How long a peer has to read the final message. */
 const LINGER_MS = 5000;
@@ -156,7 +156,7 @@ export class DeviceSession {
   private checkRate(): void {
     const now = performance.now();
     if (now - this.minute.start > 60_000) this.minute = { start: now, messages: 0 };
-    if (++this.minute.messages > MAX_MESSAGES_A_MINUTE) throw new ManagementError('it sent too many messages');
+    if (++this.minute.messages > MAX_MESSAGES_PER_MINUTE) throw new ManagementError('it sent too many messages');
   }
 
   /** A full disk must not keep a policy from its devices. */

@@ -6,14 +6,13 @@ import { type Endpoint, familyOf, formatEndpoint, sameEndpoint } from '../../pac
 import type { Stack } from '../../stack/api.ts';
 import type { Path } from '../../tcp/link.ts';
 import { type Dialer, NO_OPTIONS } from '../dialer.ts';
-import { RateLimiter } from '../quotas.ts';
+import { RateLimiter } from '../rate-limiter.ts';
 import type { Relay } from '../relay.ts';
 import { Channels } from './channel.ts';
 import { directHolder } from './direct.ts';
+import { MappedPort } from './mapped-port.ts';
 import { type Holder, type Mapping, Mappings, type MappingsOptions } from './mappings.ts';
 
-/** So that the callers of one port leave room for those of a client's others. */
-export const MAX_CONNECTIONS_PER_MAPPING = 1_024;
 /** Past this a remote host must complete a handshake first, so that a SYN flood never reaches the client. */
 const UNPROVEN_SYNS_PER_SECOND = 10;
 const PCP_REQUESTS_PER_SECOND = 50;
@@ -35,6 +34,8 @@ export interface IncomingOptions extends Pick<MappingsOptions, 'ports' | 'perCli
 export class Incoming {
   readonly mappings: Mappings;
   private readonly channels: Channels;
+  /** By external endpoint, for the mappings in force. */
+  private readonly ports = new Map<string, MappedPort>();
   private readonly rates = new RateLimiter();
   private readonly started: number;
 
@@ -52,12 +53,12 @@ export class Incoming {
   /** For `RelayOptions.intercept`. */
   intercept(destination: Endpoint): Dialer | undefined {
     if (sameEndpoint(destination, MAPPING_CHANNEL)) return this.channels.open;
-    const mapping = this.mappings.at(destination);
-    if (!mapping || !this.options.hairpin()) return this.channels.pickup(destination);
+    const port = this.ports.get(formatEndpoint(destination));
+    if (!port || !this.options.hairpin()) return this.channels.pickup(destination);
     return (request, handlers) => {
       // The mapping's holder sees the caller as any server would: at its external address.
       const address = this.options.addressFor(request.client, familyOf(destination.address)) ?? destination.address;
-      return dialerOf(mapping)({ ...request, from: { address, port: request.from.port } }, handlers);
+      return port.dial({ ...request, from: { address, port: request.from.port } }, handlers);
     };
   }
 
@@ -84,25 +85,26 @@ export class Incoming {
     const unsteer = this.options.steer(mapping.external);
     if (!unsteer) return undefined;
     const key = formatEndpoint(mapping.external);
+    const port = new MappedPort(mapping, unsteer);
+    this.ports.set(key, port);
     const listener = stack.listen({
       ...mapping.external,
       peerClass: 'caller',
       // A SYN's data must not reach the client's service before its sender is proven.
       screen: ({ data }) =>
         data.length === 0 && this.rates.take(key, stack.now(), UNPROVEN_SYNS_PER_SECOND) ? 'hold' : 'stateless',
-      onConnection: (stream) => this.onConnection(mapping, stream),
+      onConnection: (stream) => this.onConnection(mapping, port.dial, stream),
     });
     this.options.onMapping?.('map', mapping);
     return () => {
       listener.close();
-      // Open connections need the port's packets for as long as they last.
-      if (mapping.connections === 0) unsteer();
-      else mapping.onIdle = unsteer;
+      this.ports.delete(key);
+      port.close();
       this.options.onMapping?.('unmap', mapping);
     };
   }
 
-  private onConnection(mapping: Mapping, stream: Stream): void {
+  private onConnection(mapping: Mapping, dial: Dialer, stream: Stream): void {
     const { client } = mapping.holder;
     const proven = stream.state === 'open';
     const refuse = (): void => {
@@ -113,7 +115,7 @@ export class Incoming {
       { client, stream, direction: 'incoming', peer: stream.remote, source: mapping.external },
       {
         proven,
-        dial: dialerOf(mapping),
+        dial,
         request: { client, from: stream.remote, destination: mapping.external, verified: proven },
         greeting: () => NO_OPTIONS,
         onFailed: refuse,
@@ -121,43 +123,4 @@ export class Incoming {
       },
     );
   }
-}
-
-/** Dials a mapping's holder at its internal port, and keeps count of the connections. */
-function dialerOf(mapping: Mapping): Dialer {
-  return (request, handlers) => {
-    if (mapping.connections >= MAX_CONNECTIONS_PER_MAPPING) {
-      handlers.onFailed({ kind: 'refused' });
-      return {};
-    }
-    mapping.connections++;
-    const release = (): void => {
-      if (--mapping.connections === 0) mapping.onIdle?.();
-    };
-    const dial = mapping.holder.dial(
-      { ...request, destination: { ...request.destination, port: mapping.port } },
-      {
-        onFailed: (failure) => {
-          release();
-          handlers.onFailed(failure);
-        },
-        onConnected: (server) =>
-          handlers.onConnected({
-            options: NO_OPTIONS,
-            join: (stream, onDone) =>
-              server.join(stream, () => {
-                release();
-                onDone();
-              }),
-          }),
-      },
-    );
-    return {
-      repeatSyn: () => dial.repeatSyn?.(),
-      cancel: () => {
-        dial.cancel?.();
-        release();
-      },
-    };
-  };
 }

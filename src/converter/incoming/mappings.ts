@@ -24,15 +24,12 @@ export interface Holder {
 export interface Mapping {
   readonly external: Endpoint;
   readonly port: number;
-  holder: Holder;
-  /** Connections through it now. */
-  connections: number;
-  /** Called when the last of them ends. */
-  onIdle?: () => void;
+  readonly holder: Holder;
 }
 
 interface Entry extends Mapping {
   readonly id: string;
+  holder: Holder;
   nonce: string;
   expires: number;
   /** Undefined once the mapping has ended and only its port is kept. */
@@ -60,11 +57,6 @@ export class Mappings {
 
   get active(): Mapping[] {
     return [...this.byId.values()];
-  }
-
-  at(external: Endpoint): Mapping | undefined {
-    const entry = this.byExternal.get(formatEndpoint(external));
-    return entry?.unlisten && entry;
   }
 
   map(holder: Holder, request: MapRequest): PcpAnswer {
@@ -124,7 +116,6 @@ export class Mappings {
         external,
         port: request.port,
         holder,
-        connections: 0,
         expires: 0,
         unlisten: undefined,
       };

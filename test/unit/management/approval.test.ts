@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import type { PushedPolicy } from '../../../src/management/api.ts';
 import { enrolmentStore } from '../../../src/management/enrolment.ts';
 import { enrol, startLaptop, startNode, until } from './rig.ts';
 
@@ -55,4 +56,22 @@ test('what a laptop of the first release had taken in stays in force, and nothin
   await node.admin.push({ incoming: [ssh, printer] });
   await until(() => expect(upgraded.client.status?.awaitingApproval).toEqual([PRINTER]));
   expect(upgraded.state.policy?.settings).toEqual({ incoming: [ssh] });
+});
+
+test('an approval that overlaps a new policy does not put the old one back', async () => {
+  const node = await startNode();
+  const applied: (number | undefined)[] = [];
+  let finish: (() => void) | undefined;
+  const applyPolicy = async (policy: PushedPolicy | undefined) => {
+    applied.push(policy?.number);
+    if (policy?.number === 2 && !finish) await new Promise<void>((resolve) => (finish = resolve));
+  };
+  await node.admin.push({ incoming: [ssh] });
+  const { client } = await enrol(node, 'laptop', { applyPolicy });
+  await node.admin.push({ mode: 'bond', incoming: [ssh] });
+  await until(() => expect(finish).toBeDefined());
+  const approval = client.approve([SSH]);
+  finish!();
+  await approval;
+  expect([applied, client.status?.awaitingApproval]).toEqual([[1, 2, 2], undefined]);
 });

@@ -5,7 +5,7 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { CERTIFICATE_LIFE_MS } from '../../../src/management/certificates.ts';
 import { frame } from '../../../src/management/framing.ts';
 import { HANDSHAKES_PER_SECOND, HandshakeQueue } from '../../../src/management/handshake-queue.ts';
-import { MAX_STRANGERS, MAX_STRANGERS_A_SOURCE } from '../../../src/management/handshake-queue.ts';
+import { MAX_STRANGERS, MAX_STRANGERS_PER_SOURCE } from '../../../src/management/handshake-queue.ts';
 import { formatInvitation, parseInvitation } from '../../../src/management/invitation.ts';
 import { hashSecret } from '../../../src/management/invitation-secrets.ts';
 import { RecordStore } from '../../../src/management/record-store.ts';
@@ -19,7 +19,7 @@ function stopClock() {
 test('idle strangers are bounded, and cannot keep a laptop out', async () => {
   const node = await startNode();
   for (let i = 0; i < 50; i++) node.server.accept(new PassThrough(), `2001:db8:0:${i + 1}::1`);
-  expect(node.server.usage().handshakes).toBe(MAX_STRANGERS_A_SOURCE);
+  expect(node.server.usage().handshakes).toBe(MAX_STRANGERS_PER_SOURCE);
   for (let i = 0; i < 600; i++) node.server.accept(new PassThrough(), `10.0.${i >> 8}.${i & 255}`);
   expect(node.server.usage().handshakes).toBe(MAX_STRANGERS);
   expect(verdictOn(node, (await enrol(node)).cookie())).toBe('laptop');
@@ -96,9 +96,9 @@ function crowdedQueue() {
   const queue = new HandshakeQueue();
   const join = (address: string) => {
     const state = { started: false, evicted: false };
-    const place = queue.admit(address, () => (state.evicted = true));
-    place?.awaitTurn(() => (state.started = true));
-    return Object.assign(state, { place });
+    const slot = queue.admit(address, () => (state.evicted = true));
+    slot?.awaitTurn(() => (state.started = true));
+    return Object.assign(state, { slot });
   };
   const crowd = (sources: number) =>
     Array.from({ length: 2000 }, (_, i) => join(`10.0.${(i % sources) >> 8}.${(i % sources) & 255}`));
@@ -114,16 +114,16 @@ test('a newcomer waits for one handshake of each other source, and outlasts thei
   expect(newcomer).toMatchObject({ started: true, evicted: false });
 });
 
-test('devices at a familiar address wait for no stranger, and use up no rate', () => {
+test('devices at a known address wait for no stranger, and use up no rate', () => {
   const { queue, join, crowd } = crowdedQueue();
   queue.noteDeviceAt('192.0.2.1');
   const first = join('192.0.2.1');
   crowd(2000);
   expect(first.evicted).toBe(false);
   for (let count = 0; count < 200; count++) {
-    const { started, place } = join('192.0.2.1');
+    const { started, slot } = join('192.0.2.1');
     expect(started).toBe(true);
-    place!.onAuthenticated();
-    place!.release();
+    slot!.onAuthenticated();
+    slot!.release();
   }
 });
