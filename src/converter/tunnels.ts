@@ -30,7 +30,12 @@ export function* linksOf(sessions: Iterable<Pick<Session, 'stream'>>): Generator
  * Takes a connection that began with `bytes`, which are no Convert message. Inside an encrypted tunnel it is the
  * device's management connection; outside, it may be such a tunnel's carrier. False if it is neither.
  */
-export function serveForeign(udp: UdpServer, management: ManagementServer, stream: Stream, bytes: Buffer): boolean {
+export function serveForeign(
+  udp: Pick<UdpServer, 'deviceOf' | 'acceptStream'>,
+  management: Pick<ManagementServer, 'acceptTunnelled'>,
+  stream: Stream,
+  bytes: Buffer,
+): boolean {
   const { local, remote } = stream;
   const resume = (from: number): Duplex => {
     const duplex = toDuplex(stream);

@@ -1,6 +1,6 @@
 // Admission to the management port: which unauthenticated connections are kept, and when each may start TLS.
 import { LRUCache } from 'lru-cache';
-import { addressBytes, familyOf } from '../packet/address.ts';
+import { sourceOf } from '../packet/address.ts';
 import { TokenBucket } from '../stack/token-bucket.ts';
 
 export const MAX_STRANGERS = 512;
@@ -9,11 +9,6 @@ export const MAX_STRANGERS_PER_SOURCE = 32;
 /** Counts only handshakes that prove no right to be here, and holds for each of the two queues. */
 export const HANDSHAKES_PER_SECOND = 20;
 const MAX_KNOWN_SOURCES = 32_768;
-
-/** One customer commonly has a whole /48 to choose addresses from. */
-function sourceOf(address: string): string {
-  return familyOf(address) === 4 ? address : addressBytes(address).subarray(0, 6).join(':');
-}
 
 /** Starts handshakes at a fixed rate, one source after another. */
 class FairQueue {

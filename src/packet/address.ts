@@ -84,3 +84,8 @@ export function isUnicast(address: string): boolean {
   const bytes = addressBytes(address);
   return bytes.length === 4 ? bytes[0] !== 0 && bytes[0]! < 224 : bytes[0] !== 0xff && address !== '::';
 }
+
+/** An IPv4 address or an IPv6 /48: what one party can be expected to hold. */
+export function sourceOf(address: string): string {
+  return familyOf(address) === 4 ? address : addressBytes(address).subarray(0, 6).join(':');
+}

@@ -1,13 +1,13 @@
 // The tunnels in clear at one of the converter's addresses, and the rules for whom it believes. Anyone may open one,
 // so those that an authorised client has used have tables and a budget of their own, which strangers cannot spend.
 import { LRUCache } from 'lru-cache';
-import { type Endpoint, formatEndpoint, sameEndpoint } from '../../packet/address.ts';
+import { type Endpoint, formatEndpoint, sameEndpoint, sourceOf } from '../../packet/address.ts';
 import { Budget } from '../../session/budget.ts';
 import { Cookies } from '../../session/cookies.ts';
 import type { Intake } from './intake.ts';
 import { provesOwnership } from './proof.ts';
 import { type Datagram, trainOf } from './socket.ts';
-import { sourceOf, TunnelTable } from './tunnel-table.ts';
+import { TunnelTable } from './tunnel-table.ts';
 import { MAX_WAITING_BYTES, MAX_WAITING_DATAGRAMS, Tunnel } from './tunnel.ts';
 import { COOKIE_LENGTH, encode, hasId, HEADER_LENGTH, isFrameUp, isSyn, readId, readType, Tcp, Type } from './wire.ts';
 

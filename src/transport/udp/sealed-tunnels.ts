@@ -1,6 +1,6 @@
 // The encrypted tunnels at one of the converter's addresses, whether their packets come by UDP or by TCP.
 import type { Duplex } from 'node:stream';
-import { type Endpoint, formatEndpoint } from '../../packet/address.ts';
+import { type Endpoint, formatEndpoint, sourceOf } from '../../packet/address.ts';
 import type { Channel } from '../../session/channel.ts';
 import type { ConverterKeys } from '../../session/keys.ts';
 import { Responder } from '../../session/responder.ts';
@@ -10,7 +10,6 @@ import { PacketStream } from './packet-stream.ts';
 import { SealedTunnel } from './sealed-tunnel.ts';
 import { openedFrom, plaintext, PLAINTEXT_AT } from './sealing.ts';
 import { type Datagram, trainOf } from './socket.ts';
-import { sourceOf } from './tunnel-table.ts';
 import type { Carrier } from './tunnel.ts';
 import { UnauthenticatedStreams } from './unauthenticated-streams.ts';
 import { HEADER_LENGTH, outerLength } from './wire.ts';

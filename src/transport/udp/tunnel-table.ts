@@ -1,5 +1,5 @@
 // The tunnels whose clients have proven their addresses.
-import { addressBytes, familyOf } from '../../packet/address.ts';
+import { sourceOf } from '../../packet/address.ts';
 import type { Tunnel } from './tunnel.ts';
 
 /** An office or a carrier's NAT puts many clients behind one address. */
@@ -8,11 +8,6 @@ export const MAX_TUNNELS_PER_SOURCE = 1024;
 export const TUNNEL_TIMEOUT_MS = 600_000;
 /** A busy tunnel moves to the back of the order no more often than this. */
 const REORDER_MS = 1000;
-
-/** An IPv4 address or an IPv6 /48: what one party can be expected to hold. */
-export function sourceOf(address: string): string {
-  return familyOf(address) === 4 ? address : addressBytes(address).subarray(0, 6).join(':');
-}
 
 /** Every map and set here has the tunnel that was heard longest ago first. */
 export class TunnelTable {

@@ -1,5 +1,7 @@
 import { expect, it } from 'vitest';
+import { serveForeign } from '../../../src/converter/tunnels.ts';
 import type { Stream } from '../../../src/mptcp/stream.ts';
+import { STREAM_PREAMBLE } from '../../../src/transport/udp/packet-stream.ts';
 import { TcpPacket } from '../faults/packet.ts';
 import { type Middlebox, patternAt, Traffic } from '../network/index.ts';
 import { type Bench, connectMessage, CONVERTER, onBench, SERVER, SYN } from './bench.ts';
@@ -43,6 +45,24 @@ it('offers 4 KiB until a request is authorised, and then the usual window', () =
     bench.network.run(500);
     expect(window).toBeGreaterThan(MIB / 2);
   }));
+
+it("opens the window of a tunnel's TCP connection once it has carried an authentic packet", () => {
+  let authenticate: (() => void) | undefined;
+  const udp: Parameters<typeof serveForeign>[0] = {
+    deviceOf: () => undefined,
+    acceptStream: (duplex, _tuple, onAuthentic) => void (duplex.on('error', () => {}), (authenticate = onAuthentic)),
+  };
+  const onForeign = (stream: Stream, bytes: Buffer) => serveForeign(udp, { acceptTunnelled() {} }, stream, bytes);
+  onBench({ relay: { onForeign } }, (bench) => {
+    const arrived = () => bench.wire.reduce((sum, { data }) => sum + data.length, 0);
+    bench.connect({ multipath: false }).write(Buffer.concat([STREAM_PREAMBLE, Buffer.alloc(200_000)]));
+    bench.network.run(500);
+    expect(arrived()).toBeLessThan(16 * KIB);
+    authenticate!();
+    bench.network.run(500);
+    expect(arrived()).toBeGreaterThan(200_000);
+  });
+});
 
 it('carries an upload that follows a late request at once', () =>
   onBench({}, (bench) => {
