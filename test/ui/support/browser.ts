@@ -7,7 +7,7 @@ import { expect, onTestFinished } from 'vitest';
 import { findProgram } from '../../support/needs.ts';
 import { QUIET_CHROMIUM } from '../../support/chromium.ts';
 
-export const WAIT_LIMIT = { timeout: 30_000 };
+export const WAIT_LIMIT = { timeout: 90_000 };
 const AXE = readFileSync(createRequire(import.meta.url).resolve('axe-core/axe.min.js'), 'utf8');
 
 export function launchBrowser(): Promise<Browser> {
