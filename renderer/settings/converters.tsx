@@ -111,7 +111,10 @@ export function Converters({ settings, save }: SectionProps): VNode {
           />
         </Row>
       </Card>
-      <Card title="Without the converter">
+      <Card
+        title="Without the converter"
+        about={settings.encryption === 'required' ? 'Neither applies while encryption is required.' : undefined}
+      >
         <Row title="When none answers" about="Going direct keeps you online, on one link at a time.">
           {isLocked(status, 'withoutConverter') && <Locked />}
           <Segmented

@@ -7,7 +7,7 @@ import { offeredEncryption, PROTECTION_NAMES } from '../../src/control/dashboard
 import type { Status } from '../../src/control/status.ts';
 import { useAgent } from '../agent.ts';
 import { Button, Segmented, Switch } from '../parts/controls.tsx';
-import { Empty, Locked, Notice, Row } from '../parts/layout.tsx';
+import { Card, Empty, Locked, Notice } from '../parts/layout.tsx';
 import { Rates } from '../parts/rates.tsx';
 import { Braid } from './braid.tsx';
 import { GettingStarted } from './getting-started.tsx';
@@ -85,18 +85,24 @@ function Protection(): VNode | null {
   const save = (on: boolean): Promise<unknown> =>
     bridge.agent('updateSettings', { patch: { encryption: on ? 'required' : 'auto' } });
   return (
-    <section class="card" aria-label="Encryption">
-      <Row title={PROTECTION_NAMES[encryption.state]} about={encryption.text}>
-        {locked && <Locked />}
-        <span aria-hidden="true">Require encryption</span>
-        <Switch
-          label="Require encryption"
-          value={encryption.setting === 'required'}
-          disabled={locked}
-          onChange={(on) => attempt(save(on))}
-        />
-      </Row>
-    </section>
+    <Card
+      title={PROTECTION_NAMES[encryption.state]}
+      about={encryption.text}
+      action={
+        <div class="cluster">
+          {locked && <Locked />}
+          <div class="cluster">
+            <span aria-hidden="true">Require encryption</span>
+            <Switch
+              label="Require encryption"
+              value={encryption.setting === 'required'}
+              disabled={locked}
+              onChange={(on) => attempt(save(on))}
+            />
+          </div>
+        </div>
+      }
+    />
   );
 }
 

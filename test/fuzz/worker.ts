@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises';
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { parentPort, workerData } from 'node:worker_threads';
@@ -37,19 +38,21 @@ const { target, seconds, seed, progress, input } = workerData as Job;
 const { seeds, run } = (await import(`./targets/${target}.ts`)) as Target;
 const inputs = mutations(seeds, new Random(seed));
 
-function runFor(share: number) {
+async function runFor(share: number) {
   for (const end = performance.now() + share * seconds * 1000; performance.now() < end;) {
     const next = inputs.next().value;
     input.set(next);
     progress[0]!++;
     progress[1] = next.length;
     run(next);
+    // What a target has put off to the next tick would otherwise pile up.
+    if (progress[0]! % 256 === 0) await setImmediate();
   }
 }
 
-runFor(WARM_UP);
+await runFor(WARM_UP);
 const before = memory();
-runFor(1 - WARM_UP);
+await runFor(1 - WARM_UP);
 const growth = memory() - before;
 parentPort!.postMessage({
   growth,

@@ -1,13 +1,14 @@
 // What encryption costs: the UDP transport with and without it, beside wireguard-go.
+import { spawnSync } from 'node:child_process';
 import { CONVERTER, type Lab, ORIGIN, waitFor, withLab } from '../../lab/harness/index.ts';
-import { findProgram } from '../../support/needs.ts';
 import { median, table } from '../statistics.ts';
 import { type Profile, PROFILES, type Subject } from './subjects.ts';
 import { downloadRate, uploadRate } from './transfers.ts';
 
 const WIREGUARD = { laptop: '10.77.0.2', converter: '10.77.0.1', port: 51_820 };
-/** The desktop app has only node:crypto's cipher, and chooses it by this. */
-const AS_IN_ELECTRON = { NODE_OPTIONS: "--import=data:text/javascript,process.versions.electron='0'" };
+const HAS_WIREGUARD = ['wireguard-go', 'wg'].every((program) => !spawnSync(program, ['--version']).error);
+/** The desktop app has only node:crypto's cipher, and chooses it by this. The second half is for commander. */
+const AS_IN_ELECTRON = { NODE_OPTIONS: "--import=data:text/javascript,process.versions.electron='0';process.defaultApp=true" };
 
 const enrolled =
   (settings: object, { blockUdp = false, env = {} } = {}): Subject =>
@@ -50,7 +51,7 @@ const SUBJECTS: Record<string, Subject> = {
 /** Only where the processor is the limit. */
 const UNSHAPED_SUBJECTS: Record<string, Subject> = {
   "With the app's cipher": enrolled(REQUIRED, { env: AS_IN_ELECTRON }),
-  ...(findProgram('wireguard-go') && findProgram('wg') ? { 'wireguard-go': wireguard } : {}),
+  ...(HAS_WIREGUARD ? { 'wireguard-go': wireguard } : {}),
 };
 
 async function measure(lab: Lab, start: Subject, rounds: number, ms: number): Promise<number[][]> {
