@@ -138,6 +138,7 @@ export class Capture {
     if (requiresEncryption(this.context) && !router.suspension) {
       return {
         rejectQuic: this.context.settings().rejectQuic,
+        udp: true,
         answerDns: links.all.map(({ name }) => name),
         killSwitch: { except: router.rules.directNetworks },
       };

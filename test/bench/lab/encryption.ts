@@ -8,7 +8,9 @@ import { downloadRate, uploadRate } from './transfers.ts';
 const WIREGUARD = { laptop: '10.77.0.2', converter: '10.77.0.1', port: 51_820 };
 const HAS_WIREGUARD = ['wireguard-go', 'wg'].every((program) => !spawnSync(program, ['--version']).error);
 /** The desktop app has only node:crypto's cipher, and chooses it by this. The second half is for commander. */
-const AS_IN_ELECTRON = { NODE_OPTIONS: "--import=data:text/javascript,process.versions.electron='0';process.defaultApp=true" };
+const AS_IN_ELECTRON = {
+  NODE_OPTIONS: "--import=data:text/javascript,process.versions.electron='0';process.defaultApp=true",
+};
 
 const enrolled =
   (settings: object, { blockUdp = false, env = {} } = {}): Subject =>
