@@ -5,7 +5,7 @@ import { expect, test } from 'vitest';
 import { agentClient } from '../../src/control/client.ts';
 import { resolvePaths } from '../../src/host/paths.ts';
 import { needs } from '../support/needs.ts';
-import { ENROLLING, expectEncryptedDownload, invite } from './harness/enrolled.ts';
+import { ENROLLING, expectCall, expectEncryptedDownload, invite } from './harness/enrolled.ts';
 import { AGENT_CONFIG, CONVERTER, NOBODY, waitFor, withLab } from './harness/index.ts';
 
 needs('lab');
@@ -42,7 +42,7 @@ test('the thread carries traffic through the helper, gives everything back, and 
   }));
 
 // test/ui/real-app.test.ts asks the same of Electron's own Node.js, where its binary is installed.
-test('the thread enrols and downloads under encryption', () =>
+test('the thread enrols, then downloads and calls under encryption', () =>
   withLab({ wifi0: { mbit: 10, rttMs: 20 }, cell0: { mbit: 10, rttMs: 20 } }, async (lab) => {
     const invitation = await invite(lab);
     writeFileSync(join(lab.home(), 'agent.json'), JSON.stringify({ ...AGENT_CONFIG, ...ENROLLING }));
@@ -53,4 +53,5 @@ test('the thread enrols and downloads under encryption', () =>
     const agent = agentClient(resolvePaths(lab.home()));
     await agent('join', { invitation });
     await expectEncryptedDownload(lab, () => agent('status'));
+    await expectCall(lab, () => agent('status'));
   }));

@@ -51,21 +51,25 @@ test('the real app opens a confined window that changes real traffic', async () 
 
 // Electron's Node.js has BoringSSL, and leaves out Node's tests of TLS over any stream, of ALPN and of client
 // certificates. Enrolment uses all three.
-test.runIf(process.platform === 'linux')('the real app enrols and downloads under encryption', async ({ skip }) => {
-  const lacking = missing('lab');
-  if (lacking.length > 0 && !process.env.PLAIT_REQUIRE_ELECTRON) skip(`needs ${lacking.join(', ')}`);
-  // The lab's modules load only on Linux.
-  const { AGENT_CONFIG, waitFor, withLab } = await import('../lab/harness/index.ts');
-  const { ENROLLING, expectEncryptedDownload, invite } = await import('../lab/harness/enrolled.ts');
-  await withLab({ wifi0: { mbit: 10, rttMs: 20 }, cell0: { mbit: 10, rttMs: 20 } }, async (lab) => {
-    const invitation = await invite(lab);
-    writeFileSync(join(lab.home(), 'agent.json'), JSON.stringify({ ...AGENT_CONFIG, ...ENROLLING }));
-    // The lab needs root, as whom Chromium has no sandbox.
-    const env = { PLAIT_HOME: lab.home(), PLAIT_KEYCHAIN: 'off' };
-    lab.laptop.spawn([findElectron()!, '.', '--no-sandbox'], { env });
-    const agent = agentClient(resolvePaths(lab.home()));
-    await waitFor("the app's agent", () => agent('status'));
-    await agent('join', { invitation });
-    await expectEncryptedDownload(lab, () => agent('status'));
-  });
-});
+test.runIf(process.platform === 'linux')(
+  'the real app enrols, then downloads and calls under encryption',
+  async ({ skip }) => {
+    const lacking = missing('lab');
+    if (lacking.length > 0 && !process.env.PLAIT_REQUIRE_ELECTRON) skip(`needs ${lacking.join(', ')}`);
+    // The lab's modules load only on Linux.
+    const { AGENT_CONFIG, waitFor, withLab } = await import('../lab/harness/index.ts');
+    const { ENROLLING, expectCall, expectEncryptedDownload, invite } = await import('../lab/harness/enrolled.ts');
+    await withLab({ wifi0: { mbit: 10, rttMs: 20 }, cell0: { mbit: 10, rttMs: 20 } }, async (lab) => {
+      const invitation = await invite(lab);
+      writeFileSync(join(lab.home(), 'agent.json'), JSON.stringify({ ...AGENT_CONFIG, ...ENROLLING }));
+      // The lab needs root, as whom Chromium has no sandbox.
+      const env = { PLAIT_HOME: lab.home(), PLAIT_KEYCHAIN: 'off' };
+      lab.laptop.spawn([findElectron()!, '.', '--no-sandbox'], { env });
+      const agent = agentClient(resolvePaths(lab.home()));
+      await waitFor("the app's agent", () => agent('status'));
+      await agent('join', { invitation });
+      await expectEncryptedDownload(lab, () => agent('status'));
+      await expectCall(lab, () => agent('status'));
+    });
+  },
+);

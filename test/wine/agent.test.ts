@@ -1,6 +1,6 @@
 // The built agent on Node.js for Windows, against a Linux converter. `npm run wine-test` runs it, as root.
 import { expect, test } from 'vitest';
-import { ENROLLING, expectEncryptedDownload, invite } from '../lab/harness/enrolled.ts';
+import { ENROLLING, expectCall, expectEncryptedDownload, invite } from '../lab/harness/enrolled.ts';
 import { CONVERTER, LINK_NAMES, waitFor } from '../lab/harness/index.ts';
 import { withWindows } from './windows.ts';
 
@@ -27,10 +27,11 @@ test('a download is bonded, and outlives WiFi', () =>
     expect(await windows.plait('doctor').catch(String)).toContain(CONVERTER);
   }));
 
-test('the laptop enrols and downloads under encryption', () =>
+test('the laptop enrols, then downloads and calls under encryption', () =>
   withWindows(async (windows, lab) => {
     const invitation = await invite(lab);
     await windows.startAgent(ENROLLING);
     expect(await windows.plait('join', invitation)).toContain('Joined');
     await expectEncryptedDownload(lab, windows.status);
+    await expectCall(lab, windows.status);
   }));
