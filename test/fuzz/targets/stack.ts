@@ -2,11 +2,20 @@
 // connection; each further eight are one step, mostly a segment that is nearly right, so that it gets past the checks.
 import assert from 'node:assert/strict';
 import { CAPABLE, Flag, JOIN, mptcp, Session, SYN_OPTIONS } from '../../unit/mptcp/script.ts';
-import { be32, NOTHING_HELD, type Peer } from '../../unit/tcp/script.ts';
+import { be32, type Flags, NOTHING_HELD, type Peer } from '../../unit/tcp/script.ts';
 
 const STEP = 8;
 const MAX_STEPS = 48;
-const FLAGS = ['A', 'A', 'A', 'A', 'A', 'A', 'A', 'A', 'A', 'FA', 'FA', 'R', 'S', 'SA', 'AEC', 'AU'];
+const FLAGS: Flags[] = [
+  ...Array<Flags>(9).fill('ACK'),
+  'FIN,ACK',
+  'FIN,ACK',
+  'RST',
+  'SYN',
+  'SYN,ACK',
+  'ACK,ECE,CWR',
+  'ACK,URG',
+];
 const SHIFTS = [0, 0, 0, 0, 0, 0, 1, -1, 10, -10, 1000, -1000, 3000, -3000, 70_000, 2 ** 31];
 const SIZES = [0, 0, 0, 1, 10, 10, 1000, 1000];
 const WINDOWS = [60_000, 60_000, 0, 1, 1500, 0xffff];
@@ -36,7 +45,7 @@ function open(kind: number) {
   else if (!(kind & 4)) session.accepted(options);
   else {
     session.listening({ ...options, screen: () => 'hold' });
-    session.first.send('S', {
+    session.first.send('SYN', {
       options: [...SYN_OPTIONS, session.capable(...(kind & 1 ? [] : [session.key]))],
       data: 'early',
     });

@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { Random } from '../../simulation/network/random.ts';
-import { Bench, NOTHING_HELD, Peer, RTT, stamp } from '../tcp/script.ts';
+import { Bench, Kind, NOTHING_HELD, Peer, RTT, stamp } from '../tcp/script.ts';
 import {
   ADD_ADDR,
   benchWithKey,
@@ -34,7 +34,7 @@ describe('MP_CAPABLE, dialling', () => {
     expect(sent.map((packet) => packet.mptcp(CAPABLE)!.length)).toEqual([24, 24]);
     expect(sent[0]!.mptcp(CAPABLE)!.readUInt16BE(20)).toBe(100);
     session.acknowledge(session.first, 101);
-    expect(session.write(100).heard()).toEqual(['ack 1 map 101@101+100']);
+    expect(session.write(100).heard()).toEqual(['dataAck=1 dsn=101 ssn=101 len=100']);
   });
 
   it.each([
@@ -46,8 +46,8 @@ describe('MP_CAPABLE, dialling', () => {
   ])('is plain TCP if the SYN+ACK has %s', (_, options) => {
     const session = new Session();
     session.takeSyn();
-    const sent = session.first.send('SA', { options }).write(10).take();
-    expect([session.stream.protocol, sent.some((packet) => packet.option(30))]).toEqual(['tcp', false]);
+    const sent = session.first.send('SYN,ACK', { options }).write(10).take();
+    expect([session.stream.protocol, sent.some((packet) => packet.option(Kind.mptcp))]).toEqual(['tcp', false]);
     expect(session.bench.counters.fallbackNotOffered).toBe(1);
   });
 
@@ -55,8 +55,8 @@ describe('MP_CAPABLE, dialling', () => {
     const session = new Session();
     session.takeSyn();
     session.bench.wait(3000);
-    expect(session.first.take().map((syn) => syn.option(30) !== undefined)).toEqual([true, false]);
-    expect([session.sendSynAck().option(30), session.stream.protocol]).toEqual([undefined, 'tcp']);
+    expect(session.first.take().map((syn) => syn.option(Kind.mptcp) !== undefined)).toEqual([true, false]);
+    expect([session.sendSynAck().option(Kind.mptcp), session.stream.protocol]).toEqual([undefined, 'tcp']);
     expect(session.bench.counters.fallbackSynRetries).toBe(1);
   });
 
@@ -72,7 +72,10 @@ describe('MP_CAPABLE, dialling', () => {
     session.sendSynAck();
     session.acknowledge(session.first, 1);
     const data = session.write(10).first.one();
-    expect([session.first.describe(data), session.describe(data)]).toEqual(['PA 6+10 1', 'ack 1 map 1@1+10']);
+    expect([session.first.describe(data), session.describe(data)]).toEqual([
+      'PSH,ACK seq=6 len=10 ack=1',
+      'dataAck=1 dsn=1 ssn=1 len=10',
+    ]);
   });
 });
 
@@ -92,7 +95,7 @@ describe('MP_CAPABLE, listening', () => {
     ['the B flag', [mptcp(CAPABLE, 1, Buffer.of(0xc1))]],
     ['a wrong length', [mptcp(CAPABLE, 1, Buffer.of(0x81, 0, 0))]],
   ])('answers as plain TCP a SYN with %s', (_, options) => {
-    expect(new Session().listening().sendSyn({ options }).option(30)).toBeUndefined();
+    expect(new Session().listening().sendSyn({ options }).option(Kind.mptcp)).toBeUndefined();
   });
 
   it.each([
@@ -107,7 +110,7 @@ describe('MP_CAPABLE, listening', () => {
     for (const options of [[], [new Session().capable(KEY, KEY)]]) {
       const session = new Session().listening();
       session.sendSyn();
-      session.first.send('A', { options }).send('A', { data: 'plain' });
+      session.first.send('ACK', { options }).send('ACK', { data: 'plain' });
       expect([session.adopt().stream.protocol, session.read()]).toEqual(['tcp', 'plain']);
     }
   });
@@ -118,7 +121,7 @@ describe('MP_CAPABLE, listening', () => {
     const bench = new Bench({ fillRandom: (bytes) => (fill(bytes), bytes.fill(7, 0, 200)) });
     bench.listen();
     const keys = [4001, 4002].map((port) => {
-      const answer = new Peer(bench, { port }).send('S', { options: [new Session().capable()] }).one();
+      const answer = new Peer(bench, { port }).send('SYN', { options: [new Session().capable()] }).one();
       return hex(answer.mptcp(CAPABLE)!.subarray(4));
     });
     expect(keys[0]).toBe('0707070707070707');
@@ -127,13 +130,13 @@ describe('MP_CAPABLE, listening', () => {
 
   it("maps a reply that follows the SYN+ACK at once, outside the SYN's data", () => {
     const session = new Session().listening({ screen: () => 'hold' });
-    session.first.send('S', { options: [...SYN_OPTIONS, session.capable()], data: 'hello' });
+    session.first.send('SYN', { options: [...SYN_OPTIONS, session.capable()], data: 'hello' });
     expect([session.adopt().read(), session.first.heard()]).toEqual(['hello', []]);
     session.stream.accept();
     const [answer, reply] = session.write(10).first.take();
     session.stackKey = answer!.mptcp(CAPABLE)!.subarray(4);
-    expect(session.describe(reply!)).toMatch(/map 1@1\+10$/);
-    session.sendThirdAck().send(session.first, 1, 'more', { ssn: 1, ack: 11 });
+    expect(session.describe(reply!)).toMatch(/dsn=1 ssn=1 len=10$/);
+    session.sendThirdAck().sendData(session.first, { dsn: 1, data: 'more', ssn: 1, ack: 11 });
     expect([session.read(), session.stream.protocol]).toEqual(['more', 'mptcp-v1']);
   });
 });
@@ -144,7 +147,10 @@ describe('version negotiation', () => {
     const offer = session.takeSyn().mptcp(CAPABLE)!;
     expect(hex(offer)).toMatch(/^1e0c0081.{16}$/);
     expect(session.sendSynAck().mptcp(CAPABLE)).toEqual(session.capable(offer.subarray(4), KEY));
-    expect([session.stream.protocol, session.write(10).heard()]).toEqual(['mptcp-v0', ['ack 1 map 1@1+10']]);
+    expect([session.stream.protocol, session.write(10).heard()]).toEqual([
+      'mptcp-v0',
+      ['dataAck=1 dsn=1 ssn=1 len=10'],
+    ]);
   });
 
   it('a listener answers version 0 in kind', () => {
@@ -153,12 +159,12 @@ describe('version negotiation', () => {
   });
 
   it('a listener of version 0 ignores the option of version 1', () => {
-    expect(new Session().listening({ multipath: 0 }).sendSyn().option(30)).toBeUndefined();
+    expect(new Session().listening({ multipath: 0 }).sendSyn().option(Kind.mptcp)).toBeUndefined();
   });
 
   it('a SYN of version 0 with the B flag gets no answer', () => {
     const session = withFlags(0xc1, 0).listening();
-    expect(session.first.send('S', { options: [session.capable(KEY)] }).heard()).toEqual([]);
+    expect(session.first.send('SYN', { options: [session.capable(KEY)] }).heard()).toEqual([]);
   });
 
   it('a dialler follows a listener down to version 0', () => {
@@ -174,7 +180,7 @@ describe('version negotiation', () => {
       const session = new Session(0, bench);
       const version = session.takeSyn({ multipath: 1, tryVersion0: true }).mptcp(CAPABLE)![2];
       if (answers && version === 0) session.sendSynAck();
-      else session.first.send('SA').take();
+      else session.first.send('SYN,ACK').take();
       return version;
     };
     expect([true, true, true, false, false].map(dial)).toEqual([1, 0, 0, 0, 1]);
@@ -212,7 +218,7 @@ describe.each([
     const session = open();
     const { peer, answer } = session.sendJoin({ token: Buffer.from(vector.token, 'hex') });
     expect(hex(answer.mptcp(JOIN))).toBe(`1e101000${vector.stackHmac}5a5a5a5a`);
-    peer.send('A', { options: [Buffer.from(`1e181000${vector.peerHmac}`, 'hex')] });
+    peer.send('ACK', { options: [Buffer.from(`1e181000${vector.peerHmac}`, 'hex')] });
     expect(session.bench.counters.joinsEstablished).toBe(1);
   });
 
@@ -237,39 +243,39 @@ describe.each([0, 1])('stateless listening, version %i', (version) => {
 
   it('keeps MPTCP, and the connection can be joined', () => {
     const session = answered().sendThirdAck().proven();
-    session.send(session.joined(), 2, 'joined');
+    session.sendData(session.joined(), { dsn: 2, data: 'joined' });
     expect([session.stream.protocol, session.read()]).toEqual([`mptcp-v${version}`, 'joined']);
   });
 
   it('gives no MPTCP to a third ACK that echoes another key', () => {
     const session = answered();
-    session.first.send('A', { options: [session.capable(KEY, KEY)] });
+    session.first.send('ACK', { options: [session.capable(KEY, KEY)] });
     expect(session.bench.accepted.filter(({ protocol }) => protocol !== 'tcp')).toEqual([]);
   });
 
   it('survives a lost third ACK', () => {
     const session = answered();
-    if (version === 1) session.first.send('A', { data: 'first', options: [session.capableWith('first')] });
-    else session.send(session.first, 1, 'first');
+    if (version === 1) session.first.send('ACK', { data: 'first', options: [session.capableWith('first')] });
+    else session.sendData(session.first, { dsn: 1, data: 'first' });
     expect([session.adopt().stream.protocol, session.read()]).toEqual([`mptcp-v${version}`, 'first']);
-    expect(session.heard().at(-1)).toBe('ack 6');
+    expect(session.heard().at(-1)).toBe('dataAck=6');
   });
 
   it('survives a lost third ACK and a lost first data segment', () => {
     const session = answered();
     const { first } = session;
     first.next = 6;
-    session.send(first, 6, 'second').take();
+    session.sendData(first, { dsn: 6, data: 'second' }).take();
     expect(session.adopt().read()).toBe('');
     const mapping = version === 1 ? session.capableWith('first') : session.dss({ dsn: 1, ssn: 1, data: 'first' });
-    first.send('A', { seq: 1, data: 'first', options: [mapping] });
+    first.send('ACK', { seq: 1, data: 'first', options: [mapping] });
     expect([session.stream.protocol, session.read()]).toEqual([`mptcp-v${version}`, 'firstsecond']);
-    expect(session.heard().at(-1)).toBe('ack 12');
+    expect(session.heard().at(-1)).toBe('dataAck=12');
   });
 
   it('falls back if the third ACK has lost its option', () => {
     const session = answered();
-    session.first.send('A', { data: 'plain' });
+    session.first.send('ACK', { data: 'plain' });
     expect([session.adopt().stream.protocol, session.read()]).toEqual(['tcp', 'plain']);
   });
 });
@@ -278,14 +284,14 @@ describe('SYN cookies', () => {
   const flooded = (options: Buffer[]) => {
     const peer = new Peer();
     peer.bench.listen({ backlog: 0 });
-    peer.echo = options.some(([kind]) => kind === 8) ? 0 : undefined;
-    return { peer, answer: peer.send('SEC', { options }).one() };
+    peer.echo = options.some(([kind]) => kind === Kind.timestamp) ? 0 : undefined;
+    return { peer, answer: peer.send('SYN,ECE,CWR', { options }).one() };
   };
 
   it('bound the state of a flood, and let a real client in', () => {
     const session = new Session().listening({ backlog: 16 });
     for (let port = 10_000; port < 11_000; port++) {
-      new Peer(session.bench, { port }).send('S', { options: [session.capable()] }).take();
+      new Peer(session.bench, { port }).send('SYN', { options: [session.capable()] }).take();
     }
     expect([session.bench.stack.usage().connections, session.bench.counters.synCookiesSent]).toEqual([16, 984]);
     session.sendSyn();
@@ -294,31 +300,31 @@ describe('SYN cookies', () => {
 
   it('keep scaling, SACK and ECN in the timestamp, and grant none without one', () => {
     const { peer } = flooded([...SYN_OPTIONS, stamp(5)]);
-    peer.send('A');
-    const ack = peer.send('A', { seq: 11, data: 'x', ecn: 3 }).one();
-    expect([peer.describe(ack), ack.window]).toEqual(['AE 1 1 [11,12)', 2048]);
+    peer.send('ACK');
+    const ack = peer.send('ACK', { seq: 11, data: 'x', ecn: 3 }).one();
+    expect([peer.describe(ack), ack.window]).toEqual(['ACK,ECE seq=1 ack=1 sack=11..12', 2048]);
     const { answer } = flooded(SYN_OPTIONS);
     expect([answer.flags, answer.options.map(([kind]) => kind)]).toEqual([0x12, [2]]);
   });
 
   it('are refused if wrong, from another port, or too old', () => {
     const { peer } = flooded([]);
-    peer.send('A', { ack: 2 }).send('A', { ack: 65 });
-    Object.assign(new Peer(peer.bench, { port: 4001 }), { iss: peer.iss }).send('A', { seq: 1, ack: 1 });
+    peer.send('ACK', { ack: 2 }).send('ACK', { ack: 65 });
+    Object.assign(new Peer(peer.bench, { port: 4001 }), { iss: peer.iss }).send('ACK', { seq: 1, ack: 1 });
     peer.bench.wait(120_000);
-    expect(peer.send('A').bench.accepted).toEqual([]);
+    expect(peer.send('ACK').bench.accepted).toEqual([]);
   });
 
   it('never take a later plain segment for the first', () => {
     const { peer } = flooded([]);
-    expect([peer.send('A', { seq: 4, data: 'def' }).heard(), peer.bench.accepted]).toEqual([[], []]);
-    expect(peer.send('A', { seq: 1, data: 'abc' }).bench.accepted[0]!.read().toString()).toBe('abc');
+    expect([peer.send('ACK', { seq: 4, data: 'def' }).heard(), peer.bench.accepted]).toEqual([[], []]);
+    expect(peer.send('ACK', { seq: 1, data: 'abc' }).bench.accepted[0]!.read().toString()).toBe('abc');
   });
 
   it('are answered without MPTCP if the token of their key is taken', () => {
     const session = new Session().accepted({ backlog: 0 }).proven();
     session.joined();
-    session.first.send('R');
-    expect(session.sendSyn({ seq: 0 }).option(30)).toBeUndefined();
+    session.first.send('RST');
+    expect(session.sendSyn({ seq: 0 }).option(Kind.mptcp)).toBeUndefined();
   });
 });

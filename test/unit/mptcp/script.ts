@@ -7,11 +7,13 @@ import type { Stream } from '../../../src/mptcp/stream.ts';
 import type { ListenOptions } from '../../../src/stack/api.ts';
 import type { Path } from '../../../src/tcp/link.ts';
 import type { TcpPacket } from '../../simulation/faults/packet.ts';
-import { addressOf, be16, be32, Bench, checksum, type Fields, mss, option, Peer } from '../tcp/script.ts';
+import { addressOf, be16, be32, Bench, checksum, type Fields, Kind, mss, option, Peer } from '../tcp/script.ts';
 import { type PeerOptions, RTT, SACK_PERMITTED, scale, Wire } from '../tcp/script.ts';
 
 export const [CAPABLE, JOIN, DSS, ADD_ADDR, REMOVE_ADDR, PRIO, FAIL, FASTCLOSE, TCPRST] = [0, 1, 2, 3, 4, 5, 6, 7, 8];
 export const Flag = { A: 0x80, B: 0x40, C: 0x20, H: 0x01 };
+/** As RFC 8684 section 3.3 names them. A lower-case one makes its field 64 bits wide. */
+const DssFlag = { A: 0x01, a: 0x02, M: 0x04, m: 0x08, F: 0x10 };
 export const KEY = Buffer.from('0123456789abcdef', 'hex');
 /** The low 32 bits of this key's initial number, in version 1, are 5,089 short of wrapping. It repeats after 4 bytes. */
 export const WRAPPING_KEY = Buffer.from('0010f9580010f958', 'hex');
@@ -21,7 +23,7 @@ export const SECOND_ADDRESS = '192.0.2.2';
 export const SYN_OPTIONS = [mss(1028), SACK_PERMITTED, scale(0)];
 
 export const mptcp = (subtype: number, low: number, ...rest: Uint8Array[]) =>
-  option(30, Buffer.of((subtype << 4) | low), ...rest);
+  option(Kind.mptcp, Buffer.of((subtype << 4) | low), ...rest);
 
 export function be64(value: bigint) {
   const bytes = Buffer.alloc(8);
@@ -91,27 +93,28 @@ export class Session {
   dss({ ack = 1, dsn, ssn = 0, data = '', fin = false, short = false, ...rest }: Signal = {}) {
     const { length = data.length + Number(fin), checksummed = (this.flags & Flag.A) !== 0 } = rest;
     const fields: Buffer[] = ack === false ? [] : [this.stackNumber(ack).subarray(short ? 4 : 0)];
-    let flags = ack === false ? 0 : short ? 0x01 : 0x03;
+    let flags = ack === false ? 0 : short ? DssFlag.A : DssFlag.A | DssFlag.a;
     if (dsn !== undefined) {
-      flags |= (short ? 0x04 : 0x0c) | (fin ? 0x10 : 0);
+      flags |= DssFlag.M | (short ? 0 : DssFlag.m) | (fin ? DssFlag.F : 0);
       fields.push(this.number(dsn).subarray(short ? 4 : 0), be32(ssn), be16(length));
       if (checksummed) fields.push(length ? this.checksum(dsn, ssn, length, data) : be16(0));
     }
     return mptcp(DSS, 0, Buffer.of(flags), ...fields);
   }
 
-  send(peer: Peer, dsn: number, data: string, signal: Signal = {}) {
-    return peer.send('A', { data, options: [this.dss({ dsn, ssn: peer.next, data, ...signal })] });
+  /** One segment of `data` with its mapping. `mapped` makes the mapping cover other bytes than those sent. */
+  sendData(peer: Peer, { data, mapped = data, ...signal }: Signal & { dsn: number; data: string; mapped?: string }) {
+    return peer.send('ACK', { data, options: [this.dss({ ssn: peer.next, ...signal, data: mapped })] });
   }
 
   acknowledge(peer: Peer, ack: number, fields: Fields = {}) {
-    return peer.send('A', { options: [this.dss({ ack })], ...fields });
+    return peer.send('ACK', { options: [this.dss({ ack })], ...fields });
   }
 
-  /** A packet's DSS as text: `ack 6 map 1@1+100 fin` maps 100 numbers from 1 on, at the subflow's byte 1. */
+  /** A packet's DSS as text: for example `dataAck=6 dsn=1 ssn=1 len=100 DATA_FIN`. */
   describe(packet: TcpPacket) {
     const dss = packet.mptcp(DSS);
-    if (!dss) return 'none';
+    if (!dss) return 'no DSS';
     const flags = dss.readUInt16BE(2) & 0xfff;
     assert(flags < 0x20, 'reserved bits are set');
     let at = 4;
@@ -120,10 +123,12 @@ export class Session {
       at += wide ? 8 : 4;
       return BigInt.asIntN(wide ? 64 : 32, value - base.readBigUInt64BE());
     };
-    const words = flags & 1 ? [`ack ${read(flags & 2, this.number(0))}`] : [];
-    if (flags & 4)
-      words.push(`map ${read(flags & 8, this.stackNumber(0))}@${dss.readUInt32BE(at)}+${dss.readUInt16BE(at + 4)}`);
-    return [...words, ...(flags & 0x10 ? ['fin'] : [])].join(' ');
+    const words = flags & DssFlag.A ? [`dataAck=${read(flags & DssFlag.a, this.number(0))}`] : [];
+    if (flags & DssFlag.M) {
+      const dsn = read(flags & DssFlag.m, this.stackNumber(0));
+      words.push(`dsn=${dsn} ssn=${dss.readUInt32BE(at)} len=${dss.readUInt16BE(at + 4)}`);
+    }
+    return [...words, ...(flags & DssFlag.F ? ['DATA_FIN'] : [])].join(' ');
   }
 
   heard(peer = this.first) {
@@ -157,13 +162,13 @@ export class Session {
   /** Sends our SYN, and returns the answer. */
   sendSyn(fields: Fields = {}) {
     const options = [...SYN_OPTIONS, this.version === 0 ? this.capable(this.key) : this.capable()];
-    const answer = this.first.send('S', { options, ...fields }).one();
+    const answer = this.first.send('SYN', { options, ...fields }).one();
     this.stackKey = answer.mptcp(CAPABLE)?.subarray(4, 12) ?? KEY;
     return answer;
   }
 
   sendThirdAck() {
-    this.first.send('A', { options: [this.capable(this.key, this.stackKey)] });
+    this.first.send('ACK', { options: [this.capable(this.key, this.stackKey)] });
     return this.adopt();
   }
 
@@ -197,7 +202,7 @@ export class Session {
   /** Answers the SYN, and returns the third ACK. */
   sendSynAck() {
     this.bench.wait(RTT);
-    const [ack] = this.first.send('SA', { options: [...SYN_OPTIONS, this.capable(this.key)] }).take();
+    const [ack] = this.first.send('SYN,ACK', { options: [...SYN_OPTIONS, this.capable(this.key)] }).take();
     this.stackKey = ack!.mptcp(CAPABLE)?.subarray(4, 12) ?? KEY;
     return ack!;
   }
@@ -214,7 +219,7 @@ export class Session {
   proven() {
     this.write(1).first.take();
     this.bench.wait(RTT);
-    this.send(this.first, 1, 'a', { ack: 2 }).take();
+    this.sendData(this.first, { dsn: 1, data: 'a', ack: 2 }).take();
     assert.equal(this.read(), 'a');
     return this;
   }
@@ -222,7 +227,7 @@ export class Session {
   sendJoin({ id = 1, backup = false, token = this.token, ...options }: JoinOptions = {}) {
     const peer = new Peer(this.bench, { address: '198.51.100.2', port: 4100 + this.joins++, ...options });
     const join = mptcp(JOIN, Number(backup), Buffer.of(id), token, NONCE);
-    return { peer, answer: peer.send('S', { options: [...SYN_OPTIONS, join] }).one() };
+    return { peer, answer: peer.send('SYN', { options: [...SYN_OPTIONS, join] }).one() };
   }
 
   joinAck(answer: TcpPacket) {
@@ -233,7 +238,7 @@ export class Session {
   joined(options: JoinOptions = {}) {
     const { peer, answer } = this.sendJoin(options);
     this.bench.wait(RTT);
-    peer.send('A', { options: [this.joinAck(answer)] }).take();
+    peer.send('ACK', { options: [this.joinAck(answer)] }).take();
     return peer;
   }
 
@@ -257,7 +262,7 @@ export class Session {
   answerJoin(peer: Peer, id = 0) {
     const syn = peer.one();
     this.bench.wait(RTT);
-    peer.send('SA', { options: [...SYN_OPTIONS, this.joinSynAck(syn, id)] }).take();
+    peer.send('SYN,ACK', { options: [...SYN_OPTIONS, this.joinSynAck(syn, id)] }).take();
     return this.acknowledge(peer, 1);
   }
 

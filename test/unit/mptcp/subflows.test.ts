@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import type { Endpoint } from '../../../src/packet/address.ts';
-import { addressOf, be16, OURS, Peer, RTT, THEIRS } from '../tcp/script.ts';
+import { addressOf, be16, Kind, OURS, Peer, RTT, THEIRS } from '../tcp/script.ts';
 import {
   ADD_ADDR,
   Flag,
@@ -18,11 +18,11 @@ import {
 const OTHER = '198.51.100.7';
 const states = (session: Session) => session.stream.subflows().map(({ state }) => state);
 const payload = (peer: Peer) => peer.take().reduce((sum, packet) => sum + packet.payload.length, 0);
-const signal = (peer: Peer, option: Buffer) => peer.send('A', { options: [option] });
+const signal = (peer: Peer, option: Buffer) => peer.send('ACK', { options: [option] });
 
 /** The one packet is a reset; the result is its MP_TCPRST's flags and reason. */
 function resetReason(peer: Peer, packet = peer.one()) {
-  expect(peer.describe(packet)).toMatch(/^R/);
+  expect(peer.describe(packet)).toMatch(/^RST/);
   const option = packet.mptcp(TCPRST);
   return option && [option[2]! & 15, option[3]];
 }
@@ -37,7 +37,7 @@ describe.each([0, 1])('MP_JOIN in version %i', (version) => {
       session.stackHmac(option.subarray(12), NONCE).subarray(0, 8),
     ]);
     for (let repeat = 0; repeat < 2; repeat++)
-      expect(session.heard(signal(peer, session.joinAck(answer)))).toEqual(['ack 1']);
+      expect(session.heard(signal(peer, session.joinAck(answer)))).toEqual(['dataAck=1']);
     expect(states(session)).toEqual(['active', 'active']);
   });
 
@@ -53,7 +53,7 @@ describe.each([0, 1])('MP_JOIN in version %i', (version) => {
   ])('is reset if its third ACK has %s', (_, options, counter) => {
     const session = new Session(version).accepted();
     const { peer } = session.sendJoin();
-    expect(resetReason(peer.send('A', { options, data: 'forged' })) === undefined).toBe(version === 0);
+    expect(resetReason(peer.send('ACK', { options, data: 'forged' })) === undefined).toBe(version === 0);
     expect([session.bench.counters[counter], states(session), session.read()]).toEqual([1, ['active'], '']);
   });
 
@@ -73,7 +73,7 @@ describe.each([0, 1])('MP_JOIN in version %i', (version) => {
     const second = session.addPath();
     const syn = second.one();
     session.bench.wait(RTT);
-    second.send('SA', { options: [...SYN_OPTIONS, session.joinSynAck(syn)] });
+    second.send('SYN,ACK', { options: [...SYN_OPTIONS, session.joinSynAck(syn)] });
     const expected = mptcp(
       JOIN,
       0,
@@ -95,7 +95,7 @@ describe.each([0, 1])('MP_JOIN in version %i', (version) => {
     const session = new Session(version).dialled();
     const second = session.addPath();
     second.take();
-    resetReason(second.send('SA', { options }));
+    resetReason(second.send('SYN,ACK', { options }));
     expect([session.bench.counters[counter], states(session)]).toEqual([1, ['active']]);
   });
 });
@@ -120,7 +120,7 @@ describe('MP_JOIN', () => {
 
   it('may be of the other family', () => {
     const session = new Session().accepted();
-    session.send(session.joined({ ours: '2001:db8::1', address: '2001:db8::2' }), 1, 'six');
+    session.sendData(session.joined({ ours: '2001:db8::1', address: '2001:db8::2' }), { dsn: 1, data: 'six' });
     expect(session.read()).toBe('six');
   });
 
@@ -128,10 +128,10 @@ describe('MP_JOIN', () => {
     const session = new Session().listening();
     session.sendSyn();
     const early = new Peer(session.bench, { port: 4100 });
-    early.send('S', { options: [mptcp(JOIN, 0, Buffer.of(1), session.token, NONCE)] });
+    early.send('SYN', { options: [mptcp(JOIN, 0, Buffer.of(1), session.token, NONCE)] });
     expect(early.heard()).toEqual([]);
     session.sendThirdAck();
-    expect(early.heard()).toEqual(['SA 0 1']);
+    expect(early.heard()).toEqual(['SYN,ACK seq=0 ack=1']);
   });
 
   it.each([
@@ -142,7 +142,7 @@ describe('MP_JOIN', () => {
     const second = session.addPath();
     second.take();
     // The three unassigned flags are set too.
-    second.send('RA', { options: [mptcp(TCPRST, 0x0e | transient, Buffer.of(3))] }).bench.wait(600);
+    second.send('RST,ACK', { options: [mptcp(TCPRST, 0x0e | transient, Buffer.of(3))] }).bench.wait(600);
     expect(second.take()).toHaveLength(retries);
   });
 });
@@ -158,7 +158,7 @@ describe('the C flag', () => {
 
   it('is set on request, and joins to the first address are then refused', () => {
     const session = new Session().listening({ denyJoinToFirst: true });
-    expect(session.sendSyn().option(30)![3]).toBe(Flag.A | Flag.C | Flag.H);
+    expect(session.sendSyn().option(Kind.mptcp)![3]).toBe(Flag.A | Flag.C | Flag.H);
     const { peer, answer } = session.sendThirdAck().sendJoin();
     expect(resetReason(peer, answer)).toEqual([0, 3]);
     expect(session.sendJoin({ ours: '192.0.2.9' }).answer.mptcp(JOIN)).toBeDefined();
@@ -190,7 +190,7 @@ describe('ADD_ADDR, received', () => {
 
   it('needs no HMAC and gets no echo in version 0', () => {
     const session = new Session(0).dialled({ mesh: true });
-    expect(signal(session.first, session.addAddress(5, OTHER)).heard()).toEqual(['S 0']);
+    expect(signal(session.first, session.addAddress(5, OTHER)).heard()).toEqual(['SYN seq=0']);
   });
 
   it('is taken whatever its unassigned bits', () => {
@@ -207,8 +207,8 @@ describe('ADD_ADDR, received', () => {
     forged[7]! ^= 1;
     signal(first, forged);
     signal(first, mptcp(ADD_ADDR, 4, Buffer.of(5), addressOf(OTHER)));
-    first.send('A', { seq: 90_000_000, options: [session.addAddress(5, OTHER)] });
-    first.send('A', { ack: 5000, options: [session.addAddress(5, OTHER)] });
+    first.send('ACK', { seq: 90_000_000, options: [session.addAddress(5, OTHER)] });
+    first.send('ACK', { ack: 5000, options: [session.addAddress(5, OTHER)] });
     expect([signals(first, ADD_ADDR), bench.counters.addressesBadHmac]).toEqual([[], 2]);
     signal(first, session.addAddress(5, OTHER));
     signal(first, session.addAddress(5, '198.51.100.8'));
@@ -282,7 +282,7 @@ describe('ADD_ADDR, sent', () => {
     const { session, announce } = announcing({ address: '192.0.2.5', port: 0 });
     session.first.take();
     announce({ address: '192.0.2.6', port: 0 });
-    const options = session.first.take().map((packet) => [...packet.option(30)!.subarray(2, 4)]);
+    const options = session.first.take().map((packet) => [...packet.option(Kind.mptcp)!.subarray(2, 4)]);
     expect(options).toEqual([
       [0x40, 1],
       [0x30, 2],
@@ -295,27 +295,27 @@ describe('REMOVE_ADDR', () => {
     const session = new Session().accepted().proven();
     const second = session.joined({ id: 3 });
     signal(session.first, mptcp(REMOVE_ADDR, 0, Buffer.of(9, 3)));
-    expect(second.heard().at(-1)).toBe('A 0 1');
+    expect(second.heard().at(-1)).toBe('ACK seq=0 ack=1');
     return { session, second };
   };
 
   it('has the subflow probed, and reset if it is dead', () => {
     const { session, second } = removed();
     session.bench.wait(2000);
-    expect([second.heard().at(-1), states(session)]).toEqual(['RA 1 1', ['active']]);
+    expect([second.heard().at(-1), states(session)]).toEqual(['RST,ACK seq=1 ack=1', ['active']]);
   });
 
   it('cannot be used to kill a subflow that works', () => {
     const { session, second } = removed();
     session.acknowledge(second, 2).bench.wait(2000);
-    session.send(second, 2, 'alive');
+    session.sendData(second, { dsn: 2, data: 'alive' });
     expect(session.read()).toBe('alive');
   });
 
   it('is ignored outside the window', () => {
     const session = new Session().accepted();
     session.joined({ id: 3 });
-    session.first.send('A', { seq: 90_000_000, options: [mptcp(REMOVE_ADDR, 0, Buffer.of(3))] });
+    session.first.send('ACK', { seq: 90_000_000, options: [mptcp(REMOVE_ADDR, 0, Buffer.of(3))] });
     expect(session.bench.counters.addressesRemoved).toBe(0);
   });
 
@@ -335,7 +335,7 @@ describe('backups', () => {
     session.write(5000, 2 * RTT);
     expect([payload(session.first) >= 5000, payload(backup)]).toEqual([true, 0]);
     backup.silence();
-    expect(session.heard(backup)[0]).toMatch(/^ack 2 map 2@1\+/);
+    expect(session.heard(backup)[0]).toMatch(/^dataAck=2 dsn=2 ssn=1 /);
   });
 
   it('are made and undone by MP_PRIO', () => {

@@ -7,7 +7,7 @@ import { type Burst, segmentBurst } from '../../../src/packet/burst.ts';
 import type { ListenOptions, Stack, StackOptions } from '../../../src/stack/api.ts';
 import { createStack } from '../../../src/stack/create.ts';
 import type { Link, Path } from '../../../src/tcp/link.ts';
-import { TcpPacket } from '../../simulation/faults/packet.ts';
+import { FIN, RST, SYN, TcpPacket } from '../../simulation/faults/packet.ts';
 import { Random } from '../../simulation/network/random.ts';
 
 export const OURS = '192.0.2.1';
@@ -16,7 +16,13 @@ export const IPV6 = { ours: '2001:db8::1', address: '2001:db8::2' };
 export const PORT = 80;
 export const RTT = 40;
 /** In the order of their bits. */
-const FLAGS = 'FSRPAUEC';
+const FLAGS = ['FIN', 'SYN', 'RST', 'PSH', 'ACK', 'URG', 'ECE', 'CWR'] as const;
+/** TCP option kinds. */
+export const Kind = { mss: 2, windowScale: 3, sackPermitted: 4, sack: 5, timestamp: 8, mptcp: 30, fastOpen: 34 };
+
+type FlagName = (typeof FLAGS)[number];
+/** Names with commas between them, such as `SYN,ACK`. */
+export type Flags = FlagName | `${FlagName},${string}`;
 
 export const be16 = (value: number) => Buffer.of(value >>> 8, value);
 export const be32 = (value: number) => Buffer.of(value >>> 24, value >>> 16, value >>> 8, value);
@@ -27,10 +33,10 @@ export function option(kind: number, ...parts: Uint8Array[]) {
   return Buffer.concat([Buffer.of(kind, body.length + 2), body]);
 }
 
-export const mss = (size: number) => option(2, be16(size));
-export const scale = (shift: number) => option(3, Buffer.of(shift));
-export const SACK_PERMITTED = option(4);
-export const stamp = (value: number, echo = 0) => option(8, be32(value), be32(echo));
+export const mss = (size: number) => option(Kind.mss, be16(size));
+export const scale = (shift: number) => option(Kind.windowScale, Buffer.of(shift));
+export const SACK_PERMITTED = option(Kind.sackPermitted);
+export const stamp = (value: number, echo = 0) => option(Kind.timestamp, be32(value), be32(echo));
 
 /** RFC 1071, done the plain way. */
 export function checksum(...parts: Uint8Array[]) {
@@ -161,26 +167,25 @@ export class Peer {
     this.isn = options.isn ?? 0x7000_0000;
   }
 
-  /** `flags` are letters, such as `SA`. */
-  build(flags: string, { seq = this.next, ack = this.received, data = '', options = [], ...rest }: Fields = {}) {
+  build(flags: Flags, { seq = this.next, ack = this.received, data = '', options = [], ...rest }: Fields = {}) {
     const ports = Buffer.concat([be16(this.port), be16(this.ourPort)]);
     const packet = new TcpPacket().with({
       head: ipPacket(this.address, this.ours, 6, ports, rest.ecn),
       seq: this.isn + seq,
-      ack: flags.includes('A') ? this.iss + ack : 0,
-      flags: Array.from(flags).reduce((bits, letter) => bits | (1 << FLAGS.indexOf(letter)), 0),
+      ack: flags.includes('ACK') ? this.iss + ack : 0,
+      flags: flags.split(',').reduce((bits, name) => bits | (1 << FLAGS.indexOf(name as FlagName)), 0),
       window: rest.window ?? this.window,
       urgent: rest.urgent ?? 0,
       options,
       payload: Buffer.from(data),
     });
-    const stamped = this.echo !== undefined && !packet.option(8);
+    const stamped = this.echo !== undefined && !packet.option(Kind.timestamp);
     if (stamped) packet.options = [stamp(Math.floor(this.bench.now), this.echo), ...options];
     if (seq === this.next) this.next += lengthOf(packet);
     return packet.build();
   }
 
-  send(flags: string, fields?: Fields) {
+  send(flags: Flags, fields?: Fields) {
     this.bench.deliver(this.build(flags, fields), this.wire);
     return this;
   }
@@ -191,9 +196,9 @@ export class Peer {
     const mine = this.wire.sent.filter(({ destinationPort }) => destinationPort === this.port);
     this.wire.sent = this.wire.sent.filter((packet) => !mine.includes(packet));
     for (const packet of mine) {
-      if (packet.flags & 2) [this.iss, this.ourPort] = [packet.seq, packet.sourcePort];
-      if (this.echo !== undefined) this.echo = packet.option(8)?.readUInt32BE(2) ?? this.echo;
-      if (!(packet.flags & 4))
+      if (packet.flags & SYN) [this.iss, this.ourPort] = [packet.seq, packet.sourcePort];
+      if (this.echo !== undefined) this.echo = packet.option(Kind.timestamp)?.readUInt32BE(2) ?? this.echo;
+      if (!(packet.flags & RST))
         this.received = Math.max(this.received, ((packet.seq - this.iss) | 0) + lengthOf(packet));
     }
     return mine;
@@ -205,20 +210,20 @@ export class Peer {
     return packets[0]!;
   }
 
-  /** Those packets as text. `PA 1+100 7` has PSH and ACK, 100 bytes from number 1, and acknowledges 7. */
+  /** Those packets as text. For example: `PSH,ACK seq=1 len=100 ack=7`. */
   heard() {
     return this.take().map((packet) => this.describe(packet));
   }
 
   describe(packet: TcpPacket) {
-    const flags = Array.from(FLAGS).filter((_, bit) => packet.flags & (1 << bit));
-    const size = packet.payload.length > 0 ? `+${packet.payload.length}` : '';
-    const ack = flags.includes('A') ? ` ${(packet.ack - this.isn) | 0}` : '';
-    const blocks = packet.option(5) ?? Buffer.alloc(0);
+    const flags = FLAGS.filter((_, bit) => packet.flags & (1 << bit));
+    const size = packet.payload.length > 0 ? ` len=${packet.payload.length}` : '';
+    const ack = flags.includes('ACK') ? ` ack=${(packet.ack - this.isn) | 0}` : '';
+    const blocks = packet.option(Kind.sack) ?? Buffer.alloc(0);
     const edge = (at: number) => (blocks.readUInt32BE(at) - this.isn) | 0;
     let sacks = '';
-    for (let at = 2; at < blocks.length; at += 8) sacks += ` [${edge(at)},${edge(at + 4)})`;
-    return `${flags.join('')} ${(packet.seq - this.iss) | 0}${size}${ack}${sacks}`;
+    for (let at = 2; at < blocks.length; at += 8) sacks += ` sack=${edge(at)}..${edge(at + 4)}`;
+    return `${flags.join()} seq=${(packet.seq - this.iss) | 0}${size}${ack}${sacks}`;
   }
 
   /** Waits for the stack's next packet, and returns how long that took. */
@@ -227,7 +232,7 @@ export class Peer {
   }
 
   sack(...edges: number[]) {
-    return option(5, ...edges.map((edge) => be32(this.iss + edge)));
+    return option(Kind.sack, ...edges.map((edge) => be32(this.iss + edge)));
   }
 
   /** Has the stack's application write, and gives the pacer time. */
@@ -255,7 +260,7 @@ export class Peer {
 }
 
 function lengthOf({ payload, flags }: TcpPacket) {
-  return payload.length + (flags & 1) + ((flags >> 1) & 1);
+  return payload.length + (flags & FIN ? 1 : 0) + (flags & SYN ? 1 : 0);
 }
 
 export const SYN_OPTIONS = [mss(1000), SACK_PERMITTED];
@@ -264,8 +269,8 @@ export const SYN_OPTIONS = [mss(1000), SACK_PERMITTED];
 export function established(options: Partial<ConnectOptions> = {}, synOptions = SYN_OPTIONS, peer = new Peer()) {
   const syn = peer.dialled(options).one();
   peer.bench.wait(RTT);
-  if (synOptions.some(([kind]) => kind === 8)) peer.echo = syn.option(8)!.readUInt32BE(2);
-  peer.send(options.ecn ? 'SAE' : 'SA', { options: synOptions }).take();
+  if (synOptions.some(([kind]) => kind === Kind.timestamp)) peer.echo = syn.option(Kind.timestamp)!.readUInt32BE(2);
+  peer.send(options.ecn ? 'SYN,ACK,ECE' : 'SYN,ACK', { options: synOptions }).take();
   assert.equal(peer.stream.state, 'open');
   return peer;
 }
@@ -278,7 +283,7 @@ export function listening(options: Partial<ListenOptions> = {}, peerOptions?: Pe
 
 export function synReceived(options: Partial<ListenOptions> = {}) {
   const peer = listening(options);
-  peer.send('S', { options: SYN_OPTIONS }).take();
+  peer.send('SYN', { options: SYN_OPTIONS }).take();
   return peer;
 }
 
