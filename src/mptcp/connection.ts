@@ -22,7 +22,14 @@ import { FirstSyn } from './handshake/first-syn.ts';
 import { MpCapable, type RecoveredHandshake } from './handshake/mp-capable.ts';
 import { OptionDropDetector } from './handshake/option-drop-detector.ts';
 import { garbageOctetOf, KeepAliveOctet, KeepAliveRelay } from './keep-alive-relay.ts';
-import { closeSubflows, failureOf, LAST_CHANCE_MS, Lifetime, outlivesFirst, peerHasForgotten } from './lifetime.ts';
+import {
+  closeSubflows,
+  failureOf,
+  SHORT_ORPHAN_TIMEOUT_MS,
+  Lifetime,
+  outlivesFirst,
+  peerHasForgotten,
+} from './lifetime.ts';
 import { type ConnectionOptions, type ConnectOptions, tcpSettingsOf } from './options.ts';
 import { Joiner } from './paths/joiner.ts';
 import type { Route } from './paths/path-manager.ts';
@@ -757,9 +764,9 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     if (!this.running) return;
     // Before its handshake ends, and without MPTCP, the one subflow keeps its own time limits.
     const alone = !handshake.multipath || (this.state !== 'open' && !this.first.ended);
-    const doubtful = members.length === 0 && (joiner ? joiner.hopeless : !handshake.dssSeen);
+    const doubtful = members.length === 0 && (joiner ? joiner.everyRouteInterferes : !handshake.dssSeen);
     const orphaned = !alone && !members.some(({ working }) => working);
-    this.lifetime.review(this.env.now, orphaned, doubtful ? LAST_CHANCE_MS : this.inactivityTimeout);
+    this.lifetime.review(this.env.now, orphaned, doubtful ? SHORT_ORPHAN_TIMEOUT_MS : this.inactivityTimeout);
   }
 
   // Sending
@@ -882,7 +889,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     if (this.state === 'closing') return this.tearDown('silently');
     if (verdict === 'aborted') return this.fail({ kind: 'aborted' });
     this.env.counters.orphansExpired++;
-    this.onPeerGone({ kind: this.joiner?.hopeless ? 'meddled' : 'timeout' });
+    this.onPeerGone({ kind: this.joiner?.everyRouteInterferes ? 'meddled' : 'timeout' });
   }
 
   private onDataTimer(): void {

@@ -6,8 +6,8 @@ import type { Subflow } from './subflow.ts';
 
 /** How long subflows get for their FINs once both streams are complete. */
 const CLOSING_TIMEOUT_MS = 60_000;
-/** For another path to be offered when all have meddled, or for a join to come when the first subflow was cut short. */
-export const LAST_CHANCE_MS = 4000;
+/** The wait for a new subflow when one is unlikely: every route has interfered, or the peer has not sent a DSS option. */
+export const SHORT_ORPHAN_TIMEOUT_MS = 4000;
 
 /** The deadline by which a connection is ended: for having no working subflow, for an abort, or for closing. */
 export class Lifetime {

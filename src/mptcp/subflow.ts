@@ -81,8 +81,8 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
   readonly receiving: ReceiveStatus;
   readonly liveness: LivenessStatus;
   private readonly tcb: Tcb;
-  private readonly inbound: ReceivedMappings;
-  private readonly outbound: SentMappings;
+  private readonly receivedMappings: ReceivedMappings;
+  private readonly sentMappings: SentMappings;
   private join: Join | undefined;
   private joinTimer: Timer | undefined;
   private peerId = 0;
@@ -114,8 +114,8 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
     const own = joining ? { ...settings, manualSynRetransmit: false, connectTimeoutMs: JOIN_TIMEOUT_MS } : settings;
     this.tcb = new Tcb(env, this, tuple, own, { active: path !== undefined, iss, ao, memory });
     ({ rtt: this.rtt, sending: this.sending, receiving: this.receiving, liveness: this.liveness } = this.tcb);
-    this.inbound = new ReceivedMappings(env, memory, handshake, receiver, this.receiving);
-    this.outbound = new SentMappings(handshake, sender, receiver, context.shortSequenceNumbers);
+    this.receivedMappings = new ReceivedMappings(env, memory, handshake, receiver, this.receiving);
+    this.sentMappings = new SentMappings(handshake, sender, receiver, context.shortSequenceNumbers);
     if (joining === true) {
       this.announcedBackup = path?.backup === true;
       this.join = new Join(env, handshake);
@@ -178,7 +178,7 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
 
   /** It has bytes that it has not passed on. */
   get holding(): boolean {
-    return this.inbound.heldBytes > 0;
+    return this.receivedMappings.heldBytes > 0;
   }
 
   get meddled(): boolean {
@@ -209,11 +209,11 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
   }
 
   get inFlight(): MappingsInFlight {
-    return this.outbound;
+    return this.sentMappings;
   }
 
   get carriesControl(): boolean {
-    return this.outbound.carriesControl;
+    return this.sentMappings.carriesControl;
   }
 
   get mtuProbeDue(): number {
@@ -242,15 +242,15 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
   }
 
   get sentInOrder(): boolean {
-    return this.outbound.inOrder;
+    return this.sentMappings.inOrder;
   }
 
   get receivedInOrder(): boolean {
-    return this.inbound.inOrder;
+    return this.receivedMappings.inOrder;
   }
 
   get holdsUnmapped(): boolean {
-    return this.inbound.holdsUnmapped;
+    return this.receivedMappings.holdsUnmapped;
   }
 
   get dataAckSeen(): boolean {
@@ -281,7 +281,7 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
   // Opening
 
   acceptSyn(syn: Segment, dataLength = 0): void {
-    this.inbound.skipSynData(dataLength);
+    this.receivedMappings.skipSynData(dataLength);
     this.tcb.acceptSyn(syn, dataLength);
   }
 
@@ -311,8 +311,8 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
   /** Our SYN has been answered. Returns how much data the two SYNs have delivered. */
   countSynData(): { sent: number; received: number } {
     const [sent, received] = [this.sending.una - 1, this.receiving.next - 1];
-    this.outbound.skipSynData(sent);
-    this.inbound.skipSynData(received);
+    this.sentMappings.skipSynData(sent);
+    this.receivedMappings.skipSynData(received);
     return { sent, received };
   }
 
@@ -357,43 +357,53 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
   /** Notes the segment's DSS mapping, which is the `control` stream's if that is given. */
   learnMapping(segment: Segment, control?: MappedStream): Fault | undefined {
     const offset = this.tcb.offsetOf(segment);
-    return control ? this.inbound.learnControl(segment, offset, control) : this.inbound.learn(segment, offset);
+    return control
+      ? this.receivedMappings.learnControl(segment, offset, control)
+      : this.receivedMappings.learn(segment, offset);
   }
 
   learnFirstMapping(option: Capable): Fault | undefined {
-    return this.inbound.learnFirst(option);
+    return this.receivedMappings.learnFirst(option);
   }
 
   isOutOfLine(dss: Dss): boolean {
-    return this.inbound.isOutOfLine(dss);
+    return this.receivedMappings.isOutOfLine(dss);
   }
 
   /** Until the path has proved itself, data must be acknowledged with a Data ACK (RFC 8684 section 3.7). */
   takeAck(segment: Segment): Fault | undefined {
     const progress = this.tcb.takeAck(segment);
-    if (!progress || this.proven || !this.context.handshake.multipath || !this.outbound.list[0]) return undefined;
+    if (!progress || this.proven || !this.context.handshake.multipath || !this.sentMappings.list[0]) return undefined;
     this.proven = segment.dss.hasAck;
     return segment.hasMptcp ? undefined : 'options-missing';
   }
 
   /** Passes the segment's bytes to the stream. From the first fault on, which may be `known` already, they are held. */
   takeText(segment: Segment, known: Fault | undefined, mayFallBack: boolean): Fault | undefined {
-    const { tcb, inbound } = this;
+    const { tcb, receivedMappings } = this;
     const { handshake, receiver } = this.context;
     let fault = known;
     let text = tcb.ended ? undefined : tcb.takeText(segment, this.acceptableWindow());
     if (text?.block) {
       const { block, offset, start, end } = text;
-      if (handshake.multipath && !mayFallBack) inbound.placeEarly(tcb.earlyBytes, block, offset, offset + end - start);
+      if (handshake.multipath && !mayFallBack)
+        receivedMappings.placeEarly(tcb.earlyBytes, block, offset, offset + end - start);
       text = undefined;
     }
     for (; text; text = tcb.nextText()) {
       const { offset, bytes, start, end } = text;
       if (!handshake.multipath) receiver.insertPlain(offset - 1, bytes, start, end);
-      else if (fault || this.inQuarantine) inbound.hold(offset, bytes, start, end);
-      else fault = inbound.place(offset, bytes, start, end, mayFallBack && inbound.inOrder && !receiver.droppedData);
+      else if (fault || this.inQuarantine) receivedMappings.hold(offset, bytes, start, end);
+      else
+        fault = receivedMappings.place(
+          offset,
+          bytes,
+          start,
+          end,
+          mayFallBack && receivedMappings.inOrder && !receiver.droppedData,
+        );
     }
-    if (inbound.takeFinHeard()) tcb.requestAck();
+    if (receivedMappings.takeFinHeard()) tcb.requestAck();
     return fault;
   }
 
@@ -404,7 +414,7 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
 
   /** Forgets the mappings that the peer has acknowledged here. */
   releaseAcknowledged(): void {
-    this.outbound.release(this.sending.una);
+    this.sentMappings.release(this.sending.una);
   }
 
   /** For a reset that has ended the subflow. */
@@ -444,8 +454,8 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
 
   onFallback(): void {
     this.inQuarantine = false;
-    this.outbound.onFallback();
-    this.inbound.onFallback();
+    this.sentMappings.onFallback();
+    this.receivedMappings.onFallback();
   }
 
   // Sending
@@ -456,19 +466,19 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
 
   sendData(data: number, length: number): void {
     const { repeatsKeys, version } = this.context.handshake;
-    this.outbound.add(this.sending.next, data, length, repeatsKeys && version === 1 && !this.isJoin);
+    this.sentMappings.add(this.sending.next, data, length, repeatsKeys && version === 1 && !this.isJoin);
     this.tcb.send(length);
   }
 
   sendControl(control: ControlBytes): void {
-    this.outbound.addControl(this.sending.next, control);
+    this.sentMappings.addControl(this.sending.next, control);
     this.tcb.send(control.bytes.length);
   }
 
   sendDataFin(data: number): void {
     if (!this.synchronized) return;
     if (this.context.handshake.repeatsKeys) this.sendAck();
-    this.sendAckWith((writer) => this.outbound.writeDataFin(writer, data, this.aoKeys !== undefined));
+    this.sendAckWith((writer) => this.sentMappings.writeDataFin(writer, data, this.aoKeys !== undefined));
   }
 
   /** Retransmits what is lost. */
@@ -544,7 +554,7 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
   }
 
   resetForChecksum(): void {
-    this.reset(ResetReason.middlebox, encodeMptcpOption({ type: 'fail', dsn: this.inbound.failedDsn }));
+    this.reset(ResetReason.middlebox, encodeMptcpOption({ type: 'fail', dsn: this.receivedMappings.failedDsn }));
   }
 
   /** Resets it with MP_FASTCLOSE, if there is a key to prove that with (RFC 8684 section 3.5, option R). */
@@ -564,8 +574,8 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
   /** Frees what an ended subflow holds. Returns what the stack has to keep, if it is in TIME-WAIT. */
   dispose(): TimeWaitRecord | undefined {
     this.joinTimer?.dispose();
-    this.inbound.close();
-    this.outbound.release(Infinity);
+    this.receivedMappings.close();
+    this.sentMappings.release(Infinity);
     return this.tcb.timeWaitRecord();
   }
 
@@ -587,16 +597,16 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
   }
 
   get dataOptionBytes(): number {
-    return this.outbound.optionBytes(this.sending.una);
+    return this.sentMappings.optionBytes(this.sending.una);
   }
 
   advertiseWindow(): number {
     const window = this.context.receiver.advertise();
-    return this.inQuarantine ? Math.max(0, window - this.inbound.heldBytes) : window;
+    return this.inQuarantine ? Math.max(0, window - this.receivedMappings.heldBytes) : window;
   }
 
   boundaryAfter(offset: number): number {
-    return this.outbound.at(offset).end;
+    return this.sentMappings.at(offset).end;
   }
 
   writeAckOptions(writer: SegmentWriter): void {
@@ -604,19 +614,19 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
     if (!handshake.multipath || !this.tcb.synchronized) return;
     if (this.join) writer.put(this.join.ackOption());
     else if (handshake.repeatsKeys && !this.isJoin) writer.put(handshake.ackOption());
-    else this.outbound.writeDataAck(writer);
+    else this.sentMappings.writeDataAck(writer);
   }
 
   writeData(writer: SegmentWriter, start: number, end: number): void {
-    this.outbound.writeOption(writer, start, this.liveness.stalled, this.aoKeys !== undefined);
+    this.sentMappings.writeOption(writer, start, this.liveness.stalled, this.aoKeys !== undefined);
     writer.endOptions();
-    this.outbound.writePayload(writer, start, end);
+    this.sentMappings.writePayload(writer, start, end);
   }
 
   /** A multipath subflow also takes what lies outside the shared window: copies of data that came by another way. */
   private acceptableWindow(): number {
     const { handshake, receiver } = this.context;
-    if (this.inQuarantine) return Math.max(0, receiver.span - this.inbound.heldBytes);
+    if (this.inQuarantine) return Math.max(0, receiver.span - this.receivedMappings.heldBytes);
     return handshake.multipath ? receiver.span : receiver.window;
   }
 }

@@ -1,4 +1,5 @@
 import { fold, sumBytes, sumPseudoHeader } from './checksum.ts';
+import { IPV6_HEADER_LENGTH, Ipv4Field, ipv4HeaderLength, Ipv6Field, ipVersion, TcpField, TcpFlag } from './layout.ts';
 
 /** Free bytes in front of every burst, for a transport's own header. */
 export const HEADROOM = 64;
@@ -20,9 +21,6 @@ export interface Burst {
   readonly segmentSize: number;
 }
 
-const FIN_PSH = 0x09;
-const CWR = 0x80;
-
 /** The bytes that a burst takes on the wire once segmented, IP headers included. */
 export function wireLength(burst: Burst): number {
   const payload = burst.end - HEADROOM - burst.headerLength;
@@ -33,7 +31,7 @@ export function wireLength(burst: Burst): number {
 export function segmentBurst(burst: Burst): Buffer[] {
   const { bytes, end, ipHeaderLength: tcp, headerLength, segmentSize } = burst;
   const first = HEADROOM + headerLength;
-  const sequence = bytes.readUInt32BE(HEADROOM + tcp + 4);
+  const sequence = bytes.readUInt32BE(HEADROOM + tcp + TcpField.seq);
   const packets: Buffer[] = [];
   let at = first;
   do {
@@ -41,9 +39,9 @@ export function segmentBurst(burst: Burst): Buffer[] {
     const packet = Buffer.allocUnsafe(headerLength + next - at);
     bytes.copy(packet, 0, HEADROOM, first);
     bytes.copy(packet, headerLength, at, next);
-    packet.writeUInt32BE((sequence + at - first) >>> 0, tcp + 4);
-    if (at > first) packet[tcp + 13]! &= ~CWR;
-    if (next < end) packet[tcp + 13]! &= ~FIN_PSH;
+    packet.writeUInt32BE((sequence + at - first) >>> 0, tcp + TcpField.seq);
+    if (at > first) packet[tcp + TcpField.flags]! &= ~TcpFlag.cwr;
+    if (next < end) packet[tcp + TcpField.flags]! &= ~(TcpFlag.fin | TcpFlag.psh);
     finishPacket(packet, tcp);
     packets.push(packet);
     at = next;
@@ -54,18 +52,18 @@ export function segmentBurst(burst: Burst): Buffer[] {
 /** Sets the IP length and both checksums of a whole packet whose TCP header starts at `tcp`. */
 export function finishPacket(packet: Buffer, tcp: number): void {
   setIpLength(packet, 0, packet.length);
-  packet.writeUInt16BE(0, tcp + 16);
+  packet.writeUInt16BE(0, tcp + TcpField.checksum);
   const sum = sumPseudoHeader(packet, 0, PROTOCOL_TCP, packet.length - tcp) + sumBytes(packet, tcp, packet.length);
-  packet.writeUInt16BE(~fold(sum) & 0xffff, tcp + 16);
+  packet.writeUInt16BE(~fold(sum) & 0xffff, tcp + TcpField.checksum);
 }
 
 /** Writes the packet's whole length into the IP header at `ip`, and renews IPv4's header checksum. */
 export function setIpLength(bytes: Buffer, ip: number, length: number): void {
-  if (bytes[ip]! >> 4 === 6) {
-    bytes.writeUInt16BE(length - 40, ip + 4);
+  if (ipVersion(bytes, ip) === 6) {
+    bytes.writeUInt16BE(length - IPV6_HEADER_LENGTH, ip + Ipv6Field.payloadLength);
     return;
   }
-  bytes.writeUInt16BE(length, ip + 2);
-  bytes.writeUInt16BE(0, ip + 10);
-  bytes.writeUInt16BE(~sumBytes(bytes, ip, ip + (bytes[ip]! & 15) * 4) & 0xffff, ip + 10);
+  bytes.writeUInt16BE(length, ip + Ipv4Field.totalLength);
+  bytes.writeUInt16BE(0, ip + Ipv4Field.checksum);
+  bytes.writeUInt16BE(~sumBytes(bytes, ip, ip + ipv4HeaderLength(bytes, ip)) & 0xffff, ip + Ipv4Field.checksum);
 }

@@ -1,4 +1,5 @@
 // The Internet checksum (RFC 1071). A "sum" is the folded 16-bit one's-complement sum, not yet inverted.
+import { IPV4_HEADER_LENGTH, IPV6_HEADER_LENGTH, Ipv4Field, Ipv6Field, ipVersion } from './layout.ts';
 
 /** Below this, making a word view costs more than it saves. */
 const WORDWISE_FROM = 128;
@@ -44,6 +45,9 @@ function sumWords(words: Uint32Array): number {
 
 /** The sum of the pseudo-header of the IP packet that starts at `ip`. */
 export function sumPseudoHeader(bytes: Uint8Array, ip: number, protocol: number, length: number): number {
-  const addresses = bytes[ip]! >> 4 === 4 ? sumPairs(bytes, ip + 12, ip + 20) : sumPairs(bytes, ip + 8, ip + 40);
+  const addresses =
+    ipVersion(bytes, ip) === 4
+      ? sumPairs(bytes, ip + Ipv4Field.source, ip + IPV4_HEADER_LENGTH)
+      : sumPairs(bytes, ip + Ipv6Field.source, ip + IPV6_HEADER_LENGTH);
   return fold(addresses + protocol + length);
 }

@@ -5,6 +5,10 @@ import type { SegmentWriter } from './segment-writer.ts';
 
 export const SUBTYPE_DSS = 2;
 
+const FLAGS_AT = 3;
+/** The lengths of the option's fields (RFC 8684 figure 9). The header runs up to the flags. */
+const Length = { header: 4, shortDsn: 4, wideDsn: 8, ssn: 4, dataLength: 2, checksum: 2 } as const;
+
 const HAS_ACK = 0x01;
 const WIDE_ACK = 0x02;
 const HAS_MAPPING = 0x04;
@@ -32,7 +36,6 @@ export class Dss {
   ssn = 0;
   /** Includes the DATA_FIN. Zero is the infinite mapping. */
   length = 0;
-  /** -1 when absent. */
   checksum = NO_CHECKSUM;
   fin = false;
   /** The S bit of draft-paasch-mptcp-control-stream. It means nothing unless that extension is agreed. */
@@ -45,24 +48,24 @@ export class Dss {
 
   /** An option whose length does not match its flags leaves the signal absent. */
   parse(bytes: Uint8Array, start: number, length: number): void {
-    const flags = length < 4 ? 0 : bytes[start + 3]!;
+    const flags = length < Length.header ? 0 : bytes[start + FLAGS_AT]!;
     this.clear();
     this.hasAck = (flags & HAS_ACK) !== 0;
     this.ack.wide = (flags & WIDE_ACK) !== 0;
     this.hasMapping = (flags & HAS_MAPPING) !== 0;
     this.dsn.wide = (flags & WIDE_DSN) !== 0;
     const spare = length - this.size;
-    if (spare !== 0 && !(spare === 2 && this.hasMapping)) return this.clear();
+    if (spare !== 0 && !(spare === Length.checksum && this.hasMapping)) return this.clear();
     this.present = true;
     this.control = (flags & CONTROL_STREAM) !== 0;
-    let at = start + 4;
+    let at = start + Length.header;
     if (this.hasAck) at = readDsn(bytes, at, this.ack);
     if (!this.hasMapping) return;
     at = readDsn(bytes, at, this.dsn);
     this.fin = (flags & DATA_FIN) !== 0;
     this.ssn = u32(bytes, at);
-    this.length = u16(bytes, at + 4);
-    if (spare) this.checksum = u16(bytes, at + 6);
+    this.length = u16(bytes, at + Length.ssn);
+    if (spare) this.checksum = u16(bytes, at + Length.ssn + Length.dataLength);
   }
 
   /** It maps the subflow to the stream from its first byte on, for good (RFC 8684 section 3.7). */
@@ -71,9 +74,10 @@ export class Dss {
   }
 
   get size(): number {
-    const ack = this.hasAck ? (this.ack.wide ? 8 : 4) : 0;
-    const mapping = this.hasMapping ? (this.dsn.wide ? 14 : 10) + (this.checksum < 0 ? 0 : 2) : 0;
-    return 4 + ack + mapping;
+    const ack = this.hasAck ? lengthOf(this.ack) : 0;
+    const checksum = this.checksum === NO_CHECKSUM ? 0 : Length.checksum;
+    const mapping = this.hasMapping ? lengthOf(this.dsn) + Length.ssn + Length.dataLength + checksum : 0;
+    return Length.header + ack + mapping;
   }
 
   write(writer: SegmentWriter): void {
@@ -86,7 +90,7 @@ export class Dss {
     writeDsn(writer, this.dsn);
     writer.u32(this.ssn);
     writer.u16(this.length);
-    if (this.checksum >= 0) writer.u16(this.checksum);
+    if (this.checksum !== NO_CHECKSUM) writer.u16(this.checksum);
   }
 }
 
@@ -103,10 +107,15 @@ export function dssChecksum(dsn: WireDsn, ssn: number, length: number, payloadSu
   return ~fold(dsn.high + dsn.low + ssn + length + payloadSum) & 0xffff;
 }
 
+function lengthOf({ wide }: WireDsn): number {
+  return wide ? Length.wideDsn : Length.shortDsn;
+}
+
 function readDsn(bytes: Uint8Array, at: number, into: WireDsn): number {
   into.high = into.wide ? u32(bytes, at) : 0;
-  into.low = u32(bytes, into.wide ? at + 4 : at);
-  return at + (into.wide ? 8 : 4);
+  const end = at + lengthOf(into);
+  into.low = u32(bytes, end - Length.shortDsn);
+  return end;
 }
 
 function writeDsn(writer: SegmentWriter, dsn: WireDsn): void {

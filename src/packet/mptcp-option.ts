@@ -1,8 +1,8 @@
 // The MPTCP options other than DSS, of both versions (RFC 8684 and RFC 6824). They are rare, so they are plain values.
-import { addressBytes, familyOf, readAddress } from './address.ts';
-import { copyOf, u16, u32 } from './bytes.ts';
+import { addressBytes, type Family, familyOf, readAddress } from './address.ts';
+import { copyOf, u16 } from './bytes.ts';
 import type { WireDsn } from './dss.ts';
-import { OptionKind } from './option-kind.ts';
+import { OptionKind, OptionLength } from './option-kind.ts';
 
 export const CapableFlag = { checksum: 0x80, extensible: 0x40, denyJoin: 0x20, tokens: 0x02, hmac: 0x01 } as const;
 
@@ -95,96 +95,137 @@ const Subtype = {
 
 /** Ours, in the four bits after the experimental subtype. ADDR_TRUST keeps the last of them for its E flag. */
 const Experiment = { inactivity: 0, addressTrust: 2 } as const;
-/** In the same four bits of ADD_ADDR and MP_JOIN. */
+/** Flags in the same four bits, counted from the right. */
+const FIRST_FLAG = 1;
 const SECOND_FLAG = 2;
+
+/** Every option starts with its kind and length, the subtype beside four more bits, and one byte that varies. */
+const Field = { subtype: 2, detail: 3, body: 4 } as const;
+/** The lengths of the fields that a body can have. */
+export const FieldLength = {
+  key: 8,
+  dsn: 8,
+  token: 4,
+  wideToken: 8,
+  nonce: 4,
+  shortHmac: 8,
+  ackHmac: 20,
+  dataLength: 2,
+  checksum: 2,
+  port: 2,
+  seconds: 2,
+} as const;
+const ADDRESS_LENGTH = { 4: 4, 6: 16 } as const;
+const FAMILIES = [4, 6] as const;
+
+/** Takes the fields of an option's body in order. One that does not fit is undefined. */
+class Body {
+  private at: number = Field.body;
+
+  constructor(private readonly bytes: Uint8Array) {}
+
+  get left(): number {
+    return this.bytes.length - this.at;
+  }
+
+  take(length: number): Uint8Array | undefined {
+    return this.left < length ? undefined : copyOf(this.bytes, this.at, (this.at += length));
+  }
+
+  takeNumber(length: number): number | undefined {
+    return this.take(length)?.reduce((value, byte) => value * 256 + byte, 0);
+  }
+
+  takeAddress(family: Family): string {
+    return readAddress(this.take(ADDRESS_LENGTH[family])!, 0, family);
+  }
+}
+
+/** For the option that starts at `at`. */
+export function subtypeOf(bytes: Uint8Array, at: number): number {
+  return bytes[at + Field.subtype]! >> 4;
+}
 
 /**
  * `bytes` is one whole option of at least three bytes. Undefined if it is unknown or has the wrong length. `inSyn` is
  * for a SYN without ACK, where a long MP_JOIN holds a 64-bit token rather than an HMAC.
  */
 export function parseMptcpOption(bytes: Uint8Array, inSyn = false): MptcpOption | undefined {
-  const { length } = bytes;
-  const flag = (bytes[2]! & 1) === 1;
-  switch (bytes[2]! >> 4) {
+  const bits = bytes[Field.subtype]! & 0x0f;
+  const flag = (bits & FIRST_FLAG) !== 0;
+  const detail = bytes[Field.detail]!;
+  const body = new Body(bytes);
+  switch (subtypeOf(bytes, 0)) {
     case Subtype.capable:
-      return parseCapable(bytes);
+      return parseCapable(bits, detail, body);
     case Subtype.join:
-      return parseJoin(bytes, flag, inSyn);
+      return parseJoin(bits, detail, body, inSyn);
     case Subtype.add:
-      return parseAddAddress(bytes);
+      return parseAddAddress(bits, detail, body);
     case Subtype.remove:
-      return length > 3 ? { type: 'removeAddress', ids: [...bytes.subarray(3)] } : undefined;
+      return body.left >= 0 ? { type: 'removeAddress', ids: [...bytes.subarray(Field.detail)] } : undefined;
     case Subtype.priority:
-      return length <= 4 ? { type: 'priority', backup: flag, id: bytes[3] } : undefined;
-    case Subtype.fail:
-      return length === 12 ? { type: 'fail', dsn: { high: u32(bytes, 4), low: u32(bytes, 8), wide: true } } : undefined;
+      return body.left <= 0 ? { type: 'priority', backup: flag, id: detail } : undefined;
+    case Subtype.fail: {
+      if (body.left !== FieldLength.dsn) return undefined;
+      const [high, low] = [body.takeNumber(FieldLength.dsn / 2)!, body.takeNumber(FieldLength.dsn / 2)!];
+      return { type: 'fail', dsn: { high, low, wide: true } };
+    }
     case Subtype.fastClose:
-      return length === 12 ? { type: 'fastClose', key: copyOf(bytes, 4, 12) } : undefined;
+      return body.left === FieldLength.key ? { type: 'fastClose', key: body.take(FieldLength.key)! } : undefined;
     case Subtype.reset:
-      return length === 4 ? { type: 'reset', transient: flag, reason: bytes[3]! } : undefined;
+      return body.left === 0 ? { type: 'reset', transient: flag, reason: detail } : undefined;
     case Subtype.experimental:
-      return parseExperiment(bytes, flag);
+      if (bits !== Experiment.inactivity) return parseAddressTrust(bits, detail, body);
+      if (bytes.length !== Field.detail + FieldLength.seconds) return undefined;
+      return { type: 'inactivity', seconds: u16(bytes, Field.detail) };
     default:
       return undefined;
   }
 }
 
-function parseExperiment(bytes: Uint8Array, echo: boolean): MptcpOption | undefined {
-  const { length } = bytes;
-  if ((bytes[2]! & 15) === Experiment.inactivity)
-    return length === 5 ? { type: 'inactivity', seconds: u16(bytes, 3) } : undefined;
-  if ((bytes[2]! & 14) !== Experiment.addressTrust || (length !== 16 && length !== 28)) return undefined;
-  const address = readAddress(bytes, 4, length === 16 ? 4 : 6);
-  return { type: 'addressTrust', echo, id: bytes[3]!, address, hmac: copyOf(bytes, length - 8, length) };
+/** Each field is present only if all before it are. */
+function parseCapable(version: number, flags: number, body: Body): Capable | undefined {
+  const senderKey = body.take(FieldLength.key);
+  const receiverKey = body.take(FieldLength.key);
+  const dataLength = receiverKey && body.takeNumber(FieldLength.dataLength);
+  const checksum = receiverKey && body.takeNumber(FieldLength.checksum);
+  if (body.left !== 0) return undefined;
+  return { type: 'capable', version, flags, senderKey, receiverKey, dataLength, checksum };
 }
 
-function parseCapable(bytes: Uint8Array): Capable | undefined {
-  const { length } = bytes;
-  if (![4, 12, 20, 22, 24].includes(length)) return undefined;
-  return {
-    type: 'capable',
-    version: bytes[2]! & 15,
-    flags: bytes[3]!,
-    senderKey: length >= 12 ? copyOf(bytes, 4, 12) : undefined,
-    receiverKey: length >= 20 ? copyOf(bytes, 12, 20) : undefined,
-    dataLength: length >= 22 ? u16(bytes, 20) : undefined,
-    checksum: length === 24 ? u16(bytes, 22) : undefined,
-  };
-}
-
-function parseJoin(bytes: Uint8Array, backup: boolean, inSyn: boolean): MptcpOption | undefined {
-  const { length } = bytes;
-  if (length === 12 || (length === 16 && inSyn)) {
-    const [token, nonce] = [copyOf(bytes, 4, length - 4), copyOf(bytes, length - 4, length)];
-    return { type: 'joinSyn', backup, id: bytes[3]!, token, nonce, newKeys: (bytes[2]! & SECOND_FLAG) !== 0 };
+function parseJoin(bits: number, id: number, body: Body, inSyn: boolean): MptcpOption | undefined {
+  const { token, wideToken, nonce, shortHmac, ackHmac } = FieldLength;
+  const backup = (bits & FIRST_FLAG) !== 0;
+  const beforeNonce = body.left - nonce;
+  if (beforeNonce === token || (beforeNonce === wideToken && inSyn)) {
+    const newKeys = (bits & SECOND_FLAG) !== 0;
+    return { type: 'joinSyn', backup, id, token: body.take(beforeNonce)!, nonce: body.take(nonce)!, newKeys };
   }
-  switch (length) {
-    case 16:
-      return { type: 'joinSynAck', backup, id: bytes[3]!, hmac: copyOf(bytes, 4, 12), nonce: copyOf(bytes, 12, 16) };
-    case 24:
-      return { type: 'joinAck', hmac: copyOf(bytes, 4, 24) };
-    default:
-      return undefined;
+  if (beforeNonce === shortHmac) {
+    return { type: 'joinSynAck', backup, id, hmac: body.take(shortHmac)!, nonce: body.take(nonce)! };
   }
+  return body.left === ackHmac ? { type: 'joinAck', hmac: body.take(ackHmac)! } : undefined;
 }
 
-/** The versions share the subtype. Their lengths tell them apart, except from an echo, whose flag bit does. */
-function parseAddAddress(bytes: Uint8Array): AddAddress | undefined {
-  const echo = (bytes[2]! & 1) === 1;
-  const signed = [16, 18, 28, 30].includes(bytes.length);
-  const end = bytes.length - (signed ? 8 : 0);
-  if (![8, 10, 20, 22].includes(end) || (signed && echo)) return undefined;
-  const family = end < 20 ? 4 : 6;
-  if (!signed && !echo && (bytes[2]! & 15) !== family) return undefined;
-  return {
-    type: 'addAddress',
-    id: bytes[3]!,
-    address: readAddress(bytes, 4, family),
-    port: end % 4 === 2 ? u16(bytes, end - 2) : 0,
-    hmac: signed ? copyOf(bytes, end, end + 8) : undefined,
-    echo,
-    trusted: (signed || echo) && (bytes[2]! & SECOND_FLAG) !== 0,
-  };
+/** The versions share the subtype. Version 1 has an HMAC or the echo flag, and version 0 names the family instead. */
+function parseAddAddress(bits: number, id: number, body: Body): AddAddress | undefined {
+  const family = FAMILIES.findLast((each) => body.left >= ADDRESS_LENGTH[each]);
+  if (!family) return undefined;
+  const address = body.takeAddress(family);
+  const port = body.left % FieldLength.shortHmac === FieldLength.port ? body.takeNumber(FieldLength.port)! : 0;
+  const hmac = body.take(FieldLength.shortHmac);
+  const echo = (bits & FIRST_FLAG) !== 0;
+  const version1 = echo || hmac !== undefined;
+  if (body.left !== 0 || (hmac && echo) || (!version1 && bits !== family)) return undefined;
+  return { type: 'addAddress', id, address, port, hmac, echo, trusted: version1 && (bits & SECOND_FLAG) !== 0 };
+}
+
+function parseAddressTrust(bits: number, id: number, body: Body): AddressTrust | undefined {
+  const family = FAMILIES.find((each) => body.left === ADDRESS_LENGTH[each] + FieldLength.shortHmac);
+  if (!family || (bits & ~FIRST_FLAG) !== Experiment.addressTrust) return undefined;
+  const echo = (bits & FIRST_FLAG) !== 0;
+  return { type: 'addressTrust', echo, id, address: body.takeAddress(family), hmac: body.take(FieldLength.shortHmac)! };
 }
 
 /** A byte, a run of bytes, or nothing. */
@@ -192,7 +233,7 @@ type Part = number | ArrayLike<number> | undefined;
 
 export function encodeMptcpOption(option: MptcpOption): Uint8Array {
   const parts = partsOf(option);
-  let length = 2;
+  let length: number = OptionLength.header;
   for (const part of parts) length += typeof part === 'number' ? 1 : (part?.length ?? 0);
   const bytes = new Uint8Array(length);
   let at = 0;
@@ -244,7 +285,7 @@ function partsOf(option: MptcpOption): Part[] {
 }
 
 function head(subtype: number, flag = false): number {
-  return (subtype << 4) | Number(flag);
+  return (subtype << 4) | (flag ? FIRST_FLAG : 0);
 }
 
 function be16(value: number | undefined): Part {

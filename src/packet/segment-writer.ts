@@ -2,19 +2,31 @@ import { addressBytes, type Endpoint, familyOf } from './address.ts';
 import { type Burst, HEADROOM, MAX_PACKET, PROTOCOL_TCP, setIpLength } from './burst.ts';
 import { sumPseudoHeader } from './checksum.ts';
 import { ipHeaderLength } from './ip.ts';
-import { MAX_OPTION_BYTES, OptionKind } from './option-kind.ts';
+import { IPV4_HEADER_LENGTH, Ipv4Field, Ipv6Field, TCP_HEADER_LENGTH, TcpField } from './layout.ts';
+import { MAX_OPTION_BYTES, OptionKind, OptionLength } from './option-kind.ts';
 
 const DONT_FRAGMENT = 0x40;
+const PORTS_LENGTH = 4;
 
 /** The IP header and the ports, which every segment of a connection starts with. */
 export function headerTemplate(local: Endpoint, remote: Endpoint, hopLimit = 64, dscp = 0): Uint8Array {
   const family = familyOf(local.address);
   const length = ipHeaderLength(family);
-  const bytes = new Uint8Array(length + 4);
-  if (family === 4) bytes.set([0x45, dscp << 2, 0, 0, 0, 0, DONT_FRAGMENT, 0, hopLimit, PROTOCOL_TCP]);
-  else bytes.set([0x60 | (dscp >> 2), dscp << 6, 0, 0, 0, 0, PROTOCOL_TCP, hopLimit]);
-  bytes.set(addressBytes(local.address), family === 4 ? 12 : 8);
-  bytes.set(addressBytes(remote.address), family === 4 ? 16 : 24);
+  const bytes = new Uint8Array(length + PORTS_LENGTH);
+  const field = family === 4 ? Ipv4Field : Ipv6Field;
+  if (family === 4) {
+    bytes[Ipv4Field.versionAndLength] = (family << 4) | (length / 4);
+    bytes[Ipv4Field.trafficClass] = dscp << 2;
+    bytes[Ipv4Field.fragment] = DONT_FRAGMENT;
+    bytes[Ipv4Field.protocol] = PROTOCOL_TCP;
+  } else {
+    bytes[Ipv6Field.version] = (family << 4) | (dscp >> 2);
+    bytes[Ipv6Field.trafficClassLow] = dscp << 6;
+    bytes[Ipv6Field.nextHeader] = PROTOCOL_TCP;
+  }
+  bytes[field.hopLimit] = hopLimit;
+  bytes.set(addressBytes(local.address), field.source);
+  bytes.set(addressBytes(remote.address), field.destination);
   bytes.set([local.port >> 8, local.port, remote.port >> 8, remote.port], length);
   return bytes;
 }
@@ -29,19 +41,21 @@ export class SegmentWriter implements Burst {
 
   begin(template: Uint8Array, seq: number, ack: number, flags: number, window: number, ecn = 0): void {
     this.bytes.set(template, HEADROOM);
-    this.ipHeaderLength = template.length - 4;
-    this.bytes[HEADROOM + 1]! |= this.ipHeaderLength === 20 ? ecn : ecn << 4;
+    this.ipHeaderLength = template.length - PORTS_LENGTH;
+    if (this.ipHeaderLength === IPV4_HEADER_LENGTH) this.bytes[HEADROOM + Ipv4Field.trafficClass]! |= ecn;
+    else this.bytes[HEADROOM + Ipv6Field.trafficClassLow]! |= ecn << 4;
     this.end = HEADROOM + template.length;
     this.u32(seq);
     this.u32(ack);
     this.u16(flags);
     this.u16(window);
+    // The checksum and the urgent pointer.
     this.u32(0);
   }
 
   /** Bytes of option space left. */
   get room(): number {
-    return HEADROOM + this.ipHeaderLength + 20 + MAX_OPTION_BYTES - this.end;
+    return HEADROOM + this.ipHeaderLength + TCP_HEADER_LENGTH + MAX_OPTION_BYTES - this.end;
   }
 
   option(kind: number, length: number): void {
@@ -49,7 +63,7 @@ export class SegmentWriter implements Burst {
   }
 
   timestamp(value: number, echo: number): void {
-    this.option(OptionKind.timestamp, 10);
+    this.option(OptionKind.timestamp, OptionLength.timestamp);
     this.u32(value);
     this.u32(echo);
   }
@@ -76,7 +90,7 @@ export class SegmentWriter implements Burst {
   endOptions(): void {
     while (this.end % 4) this.u8(OptionKind.end);
     this.headerLength = this.end - HEADROOM;
-    this.bytes[HEADROOM + this.ipHeaderLength + 12] = (this.headerLength - this.ipHeaderLength) << 2;
+    this.bytes[HEADROOM + this.ipHeaderLength + TcpField.dataOffset] = (this.headerLength - this.ipHeaderLength) << 2;
   }
 
   finish(segmentSize = MAX_PACKET): Burst {
@@ -84,7 +98,7 @@ export class SegmentWriter implements Burst {
     this.segmentSize = segmentSize;
     setIpLength(this.bytes, HEADROOM, length);
     const sum = sumPseudoHeader(this.bytes, HEADROOM, PROTOCOL_TCP, length - this.ipHeaderLength);
-    this.bytes.writeUInt16BE(sum, HEADROOM + this.ipHeaderLength + 16);
+    this.bytes.writeUInt16BE(sum, HEADROOM + this.ipHeaderLength + TcpField.checksum);
     return this;
   }
 }

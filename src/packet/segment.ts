@@ -3,18 +3,16 @@ import { NO_BYTES, u16, u32 } from './bytes.ts';
 import { fold, sumBytes, sumPseudoHeader } from './checksum.ts';
 import { Dss, SUBTYPE_DSS } from './dss.ts';
 import type { IpHeader, PacketFault } from './ip.ts';
-import { type MptcpOption, parseMptcpOption } from './mptcp-option.ts';
-import { OptionKind } from './option-kind.ts';
+import { TCP_HEADER_LENGTH, TcpField, TcpFlag, tcpHeaderLength } from './layout.ts';
+import { type MptcpOption, parseMptcpOption, subtypeOf } from './mptcp-option.ts';
+import { MIN_MPTCP_OPTION_LENGTH, OptionKind, OptionLength, SACK_BLOCK_LENGTH } from './option-kind.ts';
 
-export const FIN = 0x01;
-export const SYN = 0x02;
-export const RST = 0x04;
-export const PSH = 0x08;
-export const ACK = 0x10;
-export const URG = 0x20;
-export const ECE = 0x40;
-export const CWR = 0x80;
+export const { fin: FIN, syn: SYN, rst: RST, psh: PSH, ack: ACK, urg: URG, ece: ECE, cwr: CWR } = TcpFlag;
 
+const TimestampField = { value: 2, echo: 6 } as const;
+/** RFC 7413 section 4.1.1. A cookie's length is also even. */
+const MIN_FAST_OPEN_COOKIE = 4;
+const MAX_FAST_OPEN_COOKIE = 16;
 const NO_OPTIONS: readonly MptcpOption[] = [];
 
 /** A view of one received TCP segment. It is reused: nothing may keep it, or its bytes, past the call. */
@@ -64,11 +62,11 @@ export class Segment {
   }
 
   sackStart(block: number): number {
-    return u32(this.bytes, this.sackAt + block * 8);
+    return u32(this.bytes, this.sackAt + block * SACK_BLOCK_LENGTH);
   }
 
   sackEnd(block: number): number {
-    return u32(this.bytes, this.sackAt + block * 8 + 4);
+    return u32(this.bytes, this.sackAt + block * SACK_BLOCK_LENGTH + SACK_BLOCK_LENGTH / 2);
   }
 
   find<T extends MptcpOption['type']>(type: T): Extract<MptcpOption, { type: T }> | undefined {
@@ -78,9 +76,9 @@ export class Segment {
 
   parse(bytes: Uint8Array, ip: IpHeader, checksumValid: boolean): PacketFault | undefined {
     const at = ip.start;
-    if (ip.end - at < 20) return 'malformed';
-    this.optionsStart = at + 20;
-    this.start = at + (bytes[at + 12]! >> 4) * 4;
+    if (ip.end - at < TCP_HEADER_LENGTH) return 'malformed';
+    this.optionsStart = at + TCP_HEADER_LENGTH;
+    this.start = at + tcpHeaderLength(bytes, at);
     this.end = ip.end;
     if (this.start < this.optionsStart || this.start > this.end) return 'malformed';
     if (!checksumValid) {
@@ -89,13 +87,13 @@ export class Segment {
     }
     this.bytes = bytes;
     this.ecn = ip.ecn;
-    this.sourcePort = u16(bytes, at);
-    this.destinationPort = u16(bytes, at + 2);
-    this.seq = u32(bytes, at + 4);
-    this.ack = u32(bytes, at + 8);
-    this.flags = bytes[at + 13]!;
-    this.window = u16(bytes, at + 14);
-    this.urgentPointer = u16(bytes, at + 18);
+    this.sourcePort = u16(bytes, at + TcpField.sourcePort);
+    this.destinationPort = u16(bytes, at + TcpField.destinationPort);
+    this.seq = u32(bytes, at + TcpField.seq);
+    this.ack = u32(bytes, at + TcpField.ack);
+    this.flags = bytes[at + TcpField.flags]!;
+    this.window = u16(bytes, at + TcpField.window);
+    this.urgentPointer = u16(bytes, at + TcpField.urgentPointer);
     return this.parseOptions(bytes, this.optionsStart, this.start) ? undefined : 'malformed';
   }
 
@@ -113,7 +111,7 @@ export class Segment {
         continue;
       }
       const length = at + 1 < end ? bytes[at + 1]! : 0;
-      if (length < 2 || at + length > end) return false;
+      if (length < OptionLength.header || at + length > end) return false;
       this.parseOption(bytes, at, length);
       at += length;
     }
@@ -122,38 +120,39 @@ export class Segment {
 
   /** An unknown option, or a known one of the wrong size, is passed over. */
   private parseOption(bytes: Uint8Array, at: number, length: number): void {
+    const value = at + OptionLength.header;
+    const size = length - OptionLength.header;
     switch (bytes[at]) {
       case OptionKind.timestamp:
-        if (length !== 10) return;
+        if (length !== OptionLength.timestamp) return;
         this.hasTimestamp = true;
-        this.tsValue = u32(bytes, at + 2);
-        this.tsEcho = u32(bytes, at + 6);
+        this.tsValue = u32(bytes, at + TimestampField.value);
+        this.tsEcho = u32(bytes, at + TimestampField.echo);
         return;
       case OptionKind.mptcp: {
-        if (length < 3) return;
-        if (bytes[at + 2]! >> 4 === SUBTYPE_DSS) return this.dss.parse(bytes, at, length);
+        if (length < MIN_MPTCP_OPTION_LENGTH) return;
+        if (subtypeOf(bytes, at) === SUBTYPE_DSS) return this.dss.parse(bytes, at, length);
         const option = parseMptcpOption(bytes.subarray(at, at + length), (this.flags & (SYN | ACK)) === SYN);
         if (option) this.mptcp = [...this.mptcp, option];
         return;
       }
       case OptionKind.sack:
-        if (length % 8 !== 2) return;
-        this.sackAt = at + 2;
-        this.sackCount = length >> 3;
+        if (size % SACK_BLOCK_LENGTH !== 0) return;
+        this.sackAt = value;
+        this.sackCount = size / SACK_BLOCK_LENGTH;
         return;
       case OptionKind.mss:
-        if (length === 4) this.mss = u16(bytes, at + 2);
+        if (length === OptionLength.mss) this.mss = u16(bytes, value);
         return;
       case OptionKind.windowScale:
-        if (length === 3) this.windowScale = bytes[at + 2]!;
+        if (length === OptionLength.windowScale) this.windowScale = bytes[value]!;
         return;
       case OptionKind.sackPermitted:
-        if (length === 2) this.sackPermitted = true;
+        if (length === OptionLength.sackPermitted) this.sackPermitted = true;
         return;
       case OptionKind.fastOpen:
-        // RFC 7413 section 4.1.1: no cookie, or 4 to 16 bytes of it, and an even number.
-        if (length === 2 || (length >= 6 && length <= 18 && length % 2 === 0)) {
-          this.fastOpenCookie = bytes.subarray(at + 2, at + length);
+        if (size === 0 || (size >= MIN_FAST_OPEN_COOKIE && size <= MAX_FAST_OPEN_COOKIE && size % 2 === 0)) {
+          this.fastOpenCookie = bytes.subarray(value, at + length);
         }
     }
   }

@@ -2,7 +2,7 @@ import type { Connection } from '../mptcp/connection.ts';
 import { sameSecret } from '../mptcp/handshake/keys.ts';
 import { createIncoming } from '../mptcp/handshake/create.ts';
 import { CapableFlag } from '../packet/mptcp-option.ts';
-import { OptionKind } from '../packet/option-kind.ts';
+import { OptionKind, OptionLength } from '../packet/option-kind.ts';
 import type { Segment } from '../packet/segment.ts';
 import type { Tuple } from '../tcp/environment.ts';
 import type { ListenOptions } from './api.ts';
@@ -82,7 +82,8 @@ export class PortListener {
     const cookie = asked && env.secrets.digest('fast open', tuple.remote.address).subarray(0, FAST_OPEN_COOKIE_LENGTH);
     const valid = cookie !== undefined && sameSecret(asked, cookie);
     const early = valid && data.length > 0;
-    const answer = cookie && !valid ? Uint8Array.of(OptionKind.fastOpen, 2 + cookie.length, ...cookie) : undefined;
+    const answer =
+      cookie && !valid ? Uint8Array.of(OptionKind.fastOpen, OptionLength.header + cookie.length, ...cookie) : undefined;
     const connection = this.create(tuple, early);
     connection.acceptSyn(syn, early ? data : undefined, answer);
     if (early) env.counters.fastOpenAccepted++;

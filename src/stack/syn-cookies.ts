@@ -3,6 +3,7 @@ import { deriveKey, KEY_LENGTH, type Version } from '../mptcp/handshake/keys.ts'
 import { acceptableVersion, capableFlags, type RecoveredHandshake } from '../mptcp/handshake/mp-capable.ts';
 import type { ConnectionOptions } from '../mptcp/options.ts';
 import { familyOf } from '../packet/address.ts';
+import { MAX_WINDOW_FIELD } from '../packet/layout.ts';
 import { CapableFlag, encodeMptcpOption } from '../packet/mptcp-option.ts';
 import { headerTemplate } from '../packet/segment-writer.ts';
 import { ACK, ECE, type Segment, SYN } from '../packet/segment.ts';
@@ -16,6 +17,10 @@ const PERIOD_MS = 60_000;
 const MSS_CHOICES = [128, 536, 1220, 1300, 1360, 1400, 1440, 1460] as const;
 /** The cookie's low six bits: the MSS choice, the MPTCP version plus one (zero for none), and checksums. */
 const FIELD_BITS = 0x3f;
+const MSS_BITS = 0x07;
+const VERSION_BITS = 0x18;
+const VERSION_SHIFT = 3;
+const CHECKSUM_BIT = 0x20;
 /** The timestamp's low six bits: the window scale (15 for none), SACK, and ECN. */
 const NO_SCALE = 15;
 const SACK_BIT = 16;
@@ -50,10 +55,10 @@ export class SynCookies {
     if (version !== undefined && env.isTokenTaken(deriveKey(version, key).token)) version = undefined;
 
     const mss = MSS_CHOICES.findLastIndex((choice) => choice <= agreed.mss);
-    const fields = mss | (((version ?? -1) + 1) << 3) | (Number(checksums) << 5);
+    const fields = mss | (((version ?? -1) + 1) << VERSION_SHIFT) | (checksums ? CHECKSUM_BIT : 0);
     const flags = SYN | ACK | (agreed.ecn ? ECE : 0);
     const template = headerTemplate(tuple.local, tuple.remote, options.hopLimit, options.dscp);
-    writer.begin(template, this.cookie(tuple, syn.seq, period, fields), (syn.seq + 1) >>> 0, flags, 0xffff);
+    writer.begin(template, this.cookie(tuple, syn.seq, period, fields), (syn.seq + 1) >>> 0, flags, MAX_WINDOW_FIELD);
     writeSynOptions(writer, tuple.link.mtu, agreed);
     if (syn.hasTimestamp) {
       const bits =
@@ -90,10 +95,14 @@ export class SynCookies {
 
     const bits = ack.hasTimestamp ? ack.tsEcho : NO_SCALE;
     const scale = (bits & NO_SCALE) === NO_SCALE ? -1 : bits & NO_SCALE;
-    const agreed = agreement(MSS_CHOICES[fields & 7]!, scale, (bits & SACK_BIT) !== 0, (bits & ECN_BIT) !== 0);
-    const version = ((fields >> 3) & 3) - 1;
+    const agreed = agreement(MSS_CHOICES[fields & MSS_BITS]!, scale, (bits & SACK_BIT) !== 0, (bits & ECN_BIT) !== 0);
+    const version = ((fields & VERSION_BITS) >> VERSION_SHIFT) - 1;
     if (version < 0) return { iss, irs, agreed };
-    const multipath = { version: version as Version, key: this.key(tuple, irs, period), checksums: fields >> 5 === 1 };
+    const multipath = {
+      version: version as Version,
+      key: this.key(tuple, irs, period),
+      checksums: (fields & CHECKSUM_BIT) !== 0,
+    };
     return { iss, irs, agreed, multipath };
   }
 

@@ -4,8 +4,8 @@ import type { Family } from '../packet/address.ts';
 const RETREATS: Record<Family, readonly number[]> = { 4: [1280, 576], 6: [1280] };
 /** A lowered MTU is tried upward again after this long (RFC 1191 section 3, RFC 8201 section 4). */
 const RETRY_MS = 600_000;
-/** One lost probe may be chance. */
-const LOSSES_TO_BELIEVE = 3;
+/** A size is taken to fail once this many probes of it are lost (RFC 8899 section 5.1.2). */
+const MAX_PROBES = 3;
 /** The search ends this near the answer. */
 const PRECISION = 24;
 /** A probe whose connection never reported on it stops blocking others. */
@@ -62,7 +62,7 @@ export class PathMtu {
   /** Returns true when this loss first shows that the path has a black hole. */
   onProbeLost(now: number, size: number): boolean {
     this.nextProbeAt = 0;
-    if (++this.losses < LOSSES_TO_BELIEVE) return false;
+    if (++this.losses < MAX_PROBES) return false;
     const first = this.failing === Infinity;
     this.markFailing(now, size);
     return first;

@@ -10,6 +10,8 @@ const MIN_BYTES = 200_000;
 /** One-way delays are known only up to the offset between two clocks. This keeps them positive. */
 const DELAY_BIAS_MS = 100_000;
 
+const VERDICT_LENGTH = 3;
+
 interface Flow {
   readonly watched: Watched;
   readonly clockOffset: number;
@@ -51,9 +53,10 @@ export class BottleneckFeedback {
     const controller = (id: number): CongestionController | undefined =>
       subflows.find((subflow) => this.nameOf(subflow) === id && subflow.working)?.sending.congestion;
     env.counters.bottleneckReports++;
-    for (let at = 0; at + 3 <= value.length; at += 3) {
-      const [a, b] = [controller(value[at]!), controller(value[at + 1]!)];
-      if (a && b && a !== b) congestion.report?.(a, b, value[at + 2] === 1);
+    for (let at = 0; at + VERDICT_LENGTH <= value.length; at += VERDICT_LENGTH) {
+      const [firstId, secondId, shared] = value.subarray(at);
+      const [a, b] = [controller(firstId!), controller(secondId!)];
+      if (a && b && a !== b) congestion.report?.(a, b, shared === 1);
     }
   }
 

@@ -9,6 +9,8 @@ import type { Subflow } from '../subflow.ts';
 
 export const ControlType = { keySelect: 1, signal: 2, bottlenecks: 3 } as const;
 
+/** A message's length includes its header. */
+const Field = { type: 0, length: 2 } as const;
 const HEADER = 4;
 /** Far below the draft's 64 KB: every message that we have fits in one small segment. */
 const MAX_MESSAGE = 256;
@@ -113,7 +115,7 @@ export class ControlStream implements MappedStream {
     this.current = this.carrier = undefined;
     this.resends = 0;
     this.deadline = Infinity;
-    return u16(current.bytes, 0);
+    return u16(current.bytes, Field.type);
   }
 
   insert(offset: number, bytes: Uint8Array, start: number, end: number): void {
@@ -132,7 +134,7 @@ export class ControlStream implements MappedStream {
     const messages: ControlMessage[] = [];
     while (this.partial.length >= HEADER) {
       const { partial } = this;
-      const length = u16(partial, 2);
+      const length = u16(partial, Field.length);
       if (length < HEADER || length > MAX_MESSAGE) {
         // The message is taken back, to be read afresh if the peer sends it on another subflow.
         this.received -= partial.length;
@@ -141,7 +143,7 @@ export class ControlStream implements MappedStream {
         return { messages, malformed: true };
       }
       if (partial.length < length) break;
-      messages.push({ type: u16(partial, 0), value: partial.subarray(HEADER, length) });
+      messages.push({ type: u16(partial, Field.type), value: partial.subarray(HEADER, length) });
       this.partial = length < partial.length ? partial.subarray(length) : NO_BYTES;
     }
     return { messages, malformed: false };

@@ -1,6 +1,7 @@
 import type { CongestionGroup } from '../../congestion/controller.ts';
 import type { WireDsn } from '../../packet/dss.ts';
 import { encodeMptcpOption, type MptcpOption, parseMptcpOption } from '../../packet/mptcp-option.ts';
+import { MIN_MPTCP_OPTION_LENGTH } from '../../packet/option-kind.ts';
 import type { Segment } from '../../packet/segment.ts';
 import type { Environment } from '../environment.ts';
 import type { MpCapable } from '../handshake/mp-capable.ts';
@@ -20,8 +21,6 @@ const THIRD_ACK_TIMEOUT_MS = 1500;
 const DEFAULT_INACTIVITY_SECONDS = 7440;
 const MIN_INACTIVITY_SECONDS = 10;
 const MAX_INACTIVITY_SECONDS = 0xffff;
-/** Kind, length and subtype. */
-const MIN_OPTION_LENGTH = 3;
 
 /** The extensions that one connection has agreed on. */
 export class Extensions {
@@ -98,7 +97,7 @@ export class Extensions {
   onMessage({ type, value }: ControlMessage, subflows: readonly Subflow[]): MptcpOption | 'keys-retired' | undefined {
     if (type === ControlType.keySelect && this.keySelection!.onMessage(value)) return 'keys-retired';
     if (type === ControlType.bottlenecks) this.feedback!.onMessage(value, subflows);
-    return type === ControlType.signal && value.length >= MIN_OPTION_LENGTH ? parseMptcpOption(value) : undefined;
+    return type === ControlType.signal && value.length >= MIN_MPTCP_OPTION_LENGTH ? parseMptcpOption(value) : undefined;
   }
 
   onTimer(): 'assume-key' | undefined {

@@ -8,7 +8,10 @@ import { type ControlStream, ControlType } from './control-stream.ts';
 /** Bits 1 and 3 of the draft's mask: the application's TLS key, and an unauthenticated exchange as in tcpcrypt. */
 const SCHEME_TLS = 0x8000;
 const SCHEME_EXCHANGE = 0x2000;
+const MASK_LENGTH = 2;
 const CURVE = 'prime256v1';
+const SCALAR_LENGTH = 32;
+const FINGERPRINT_LENGTH = 8;
 
 /**
  * Settles which keys authenticate further subflows (draft-paasch-mptcp-control-stream section 5). After a token
@@ -34,10 +37,10 @@ export class KeySelection {
   /** Returns whether the former keys have been retired. */
   onMessage(value: Uint8Array): boolean {
     const { active, authenticated } = this.handshake;
-    if (this.settled || value.length < 2) return false;
+    if (this.settled || value.length < MASK_LENGTH) return false;
     this.settled = true;
     const schemes = u16(value, 0);
-    const body = value.subarray(2);
+    const body = value.subarray(MASK_LENGTH);
     if (schemes & SCHEME_TLS && authenticated && sameSecret(body, this.fingerprint())) {
       this.env.counters.keysSelected++;
       if (!active) this.send(SCHEME_TLS, body);
@@ -78,7 +81,7 @@ export class KeySelection {
 
   private publicKey(): Uint8Array {
     if (!this.exchange) {
-      const scalar = this.env.randomBytes(32);
+      const scalar = this.env.randomBytes(SCALAR_LENGTH);
       // Below the curve's order, and not zero.
       scalar[0] = (scalar[0]! & 0x7f) | 0x40;
       this.exchange = createECDH(CURVE);
@@ -90,7 +93,7 @@ export class KeySelection {
   private fingerprint(): Uint8Array {
     const { localKey, remoteKey, active } = this.handshake;
     const [first, second] = active ? [localKey!, remoteKey!] : [remoteKey!, localKey!];
-    return hash('sha256', Buffer.concat([first.secret, second.secret]), 'buffer').subarray(0, 8);
+    return hash('sha256', Buffer.concat([first.secret, second.secret]), 'buffer').subarray(0, FINGERPRINT_LENGTH);
   }
 
   private send(schemes: number, body: Uint8Array): void {

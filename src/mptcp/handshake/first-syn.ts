@@ -1,5 +1,5 @@
 import { copyOf, NO_BYTES } from '../../packet/bytes.ts';
-import { OptionKind } from '../../packet/option-kind.ts';
+import { OptionKind, OptionLength } from '../../packet/option-kind.ts';
 import type { Segment } from '../../packet/segment.ts';
 import type { Peer } from '../../tcp/peer.ts';
 import type { Environment } from '../environment.ts';
@@ -36,7 +36,7 @@ export class FirstSyn {
     this.data = paused || this.cookie?.length === 0 ? NO_BYTES : copyOf(synData, 0, synData.length);
     const remembered = options.tryVersion0 ? this.remembered() : undefined;
     const version = remembered && multipath !== false ? remembered.offer : multipath;
-    const room = SPARE_OPTION_BYTES - (this.cookie ? this.cookie.length + 2 : 0);
+    const room = SPARE_OPTION_BYTES - (this.cookie ? this.cookie.length + OptionLength.header : 0);
     this.version = version !== false && CAPABLE_LENGTHS[version] <= room ? version : undefined;
   }
 
@@ -56,8 +56,8 @@ export class FirstSyn {
 
   fastOpenOption(): Uint8Array {
     const { cookie } = this;
-    if (!cookie || this.withoutData || cookie.length + 2 > SPARE_OPTION_BYTES) return NO_BYTES;
-    return Uint8Array.of(OptionKind.fastOpen, cookie.length + 2, ...cookie);
+    if (!cookie || this.withoutData || cookie.length + OptionLength.header > SPARE_OPTION_BYTES) return NO_BYTES;
+    return Uint8Array.of(OptionKind.fastOpen, cookie.length + OptionLength.header, ...cookie);
   }
 
   /** `accepted` bytes of the SYN's data were acknowledged. */

@@ -1,14 +1,11 @@
 import { NO_BYTES } from '../../packet/bytes.ts';
-import { encodeMptcpOption, type JoinSyn } from '../../packet/mptcp-option.ts';
+import { encodeMptcpOption, FieldLength, type JoinSyn } from '../../packet/mptcp-option.ts';
 import type { Segment } from '../../packet/segment.ts';
 import type { Environment } from '../environment.ts';
 import type { Fault } from '../fault.ts';
 import { type KeyPair, sameSecret, sign } from './keys.ts';
 import type { MpCapable } from './mp-capable.ts';
 
-const NONCE_LENGTH = 4;
-const SYN_ACK_HMAC_LENGTH = 8;
-const ACK_HMAC_LENGTH = 20;
 const THIRD_ACK_ATTEMPTS = 5;
 
 /** The MP_JOIN exchange of one subflow, at either end (RFC 8684 section 3.2). It is dropped once it is complete. */
@@ -27,7 +24,7 @@ export class Join {
     request?: JoinSyn,
   ) {
     this.passive = request !== undefined;
-    this.nonce = env.randomBytes(NONCE_LENGTH);
+    this.nonce = env.randomBytes(FieldLength.nonce);
     this.peerNonce = request?.nonce ?? NO_BYTES;
     this.newKeys = request ? request.newKeys === true : handshake.rekeyed;
   }
@@ -40,13 +37,13 @@ export class Join {
   synOption(id: number, backup: boolean): Uint8Array {
     const common = { backup, id, nonce: this.nonce };
     return this.passive
-      ? encodeMptcpOption({ type: 'joinSynAck', hmac: this.ownHmac(SYN_ACK_HMAC_LENGTH), ...common })
+      ? encodeMptcpOption({ type: 'joinSynAck', hmac: this.ownHmac(FieldLength.shortHmac), ...common })
       : encodeMptcpOption({ type: 'joinSyn', token: this.keys.remote.joinToken, newKeys: this.newKeys, ...common });
   }
 
   /** For every acknowledgment in the state PRE_ESTABLISHED. */
   ackOption(): Uint8Array {
-    return encodeMptcpOption({ type: 'joinAck', hmac: this.ownHmac(ACK_HMAC_LENGTH) });
+    return encodeMptcpOption({ type: 'joinAck', hmac: this.ownHmac(FieldLength.ackHmac) });
   }
 
   /** `segment` completes TCP's handshake: it is the SYN+ACK, or the third ACK. */

@@ -3,11 +3,11 @@ import { createHmac, hash, timingSafeEqual } from 'node:crypto';
 import { addressBytes } from '../../packet/address.ts';
 import { u32 } from '../../packet/bytes.ts';
 import type { WireDsn } from '../../packet/dss.ts';
-import type { AddAddress } from '../../packet/mptcp-option.ts';
+import { type AddAddress, FieldLength } from '../../packet/mptcp-option.ts';
 
 export type Version = 0 | 1;
 
-export const KEY_LENGTH = 8;
+export const KEY_LENGTH: number = FieldLength.key;
 const ALGORITHMS = ['sha1', 'sha256'] as const;
 
 export class Key {
@@ -50,12 +50,12 @@ export interface KeyPair {
 }
 
 export function tokenOf(joinToken: Uint8Array): number {
-  return u32(joinToken, joinToken.length - 4);
+  return u32(joinToken, joinToken.length - FieldLength.token);
 }
 
 export function deriveKey(version: Version, bytes: Uint8Array): Key {
   const digest = hash(ALGORITHMS[version], bytes, 'buffer');
-  return new Key(bytes, bytes, u32(digest, 0), dsnAt(digest, digest.length - 8), false);
+  return new Key(bytes, bytes, u32(digest, 0), dsnAt(digest, digest.length - FieldLength.dsn), false);
 }
 
 /** draft-paasch-mptcp-application-authentication: `bytes` is only a token, and the key comes from `secret`. */
@@ -65,7 +65,7 @@ export function deriveFromToken(bytes: Uint8Array, secret: Uint8Array, dialler: 
 }
 
 function dsnAt(digest: Uint8Array, at: number): WireDsn {
-  return { high: u32(digest, at), low: u32(digest, at + 4), wide: true };
+  return { high: u32(digest, at), low: u32(digest, at + FieldLength.dsn / 2), wide: true };
 }
 
 /** The HMAC that `sender` makes for `receiver`, not yet truncated. */
@@ -80,7 +80,7 @@ type SignedAddress = Pick<AddAddress, 'id' | 'address' | 'port' | 'trusted'>;
 /** RFC 8684 section 3.4.1. Unlike a join's, this HMAC keeps its rightmost bits. */
 export function signAddress(sender: Key, receiver: Key, { id, address, port, trusted }: SignedAddress): Uint8Array {
   const tail = Uint8Array.of(port >> 8, port, ...(trusted ? [1] : []));
-  return sign(1, sender, receiver, Uint8Array.of(id), addressBytes(address), tail).subarray(-8);
+  return sign(1, sender, receiver, Uint8Array.of(id), addressBytes(address), tail).subarray(-FieldLength.shortHmac);
 }
 
 export function sameSecret(a: Uint8Array | undefined, b: Uint8Array): boolean {

@@ -1,5 +1,5 @@
-/** One lost answer may be chance. */
-const SIGNS_TO_BELIEVE = 2;
+/** How many tests must point to dropped options. One may be plain loss. */
+const DETECTION_THRESHOLD = 2;
 /** Repeats closer together are the network's duplicates, not the peer's timeouts. */
 const MIN_REPEAT_INTERVAL_MS = 400;
 
@@ -21,13 +21,13 @@ export class OptionDropDetector {
   onBareAck(): 'send-pair' | 'options-dropped' | undefined {
     if (!this.pairSent) return undefined;
     this.pairSent = false;
-    return ++this.signs < SIGNS_TO_BELIEVE ? 'send-pair' : 'options-dropped';
+    return ++this.signs < DETECTION_THRESHOLD ? 'send-pair' : 'options-dropped';
   }
 
   /** The listening end sees the peer's first data again. Returns whether to answer with a pair of acknowledgments. */
   onRepeatedData(now: number): boolean {
     if (now - this.repeatedAt < MIN_REPEAT_INTERVAL_MS) return false;
     this.repeatedAt = now;
-    return ++this.signs >= SIGNS_TO_BELIEVE;
+    return ++this.signs >= DETECTION_THRESHOLD;
   }
 }

@@ -33,8 +33,8 @@ export class Joiner {
     return this.reviewAt;
   }
 
-  get hopeless(): boolean {
-    return this.manager.hopeless;
+  get everyRouteInterferes(): boolean {
+    return this.manager.everyRouteInterferes;
   }
 
   /** Something has changed, so the plan is out of date. */

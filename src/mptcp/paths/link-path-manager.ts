@@ -6,16 +6,16 @@ import { endpointOn, type ManagedSubflow, type PathManager, type PathPlan, type 
 const REPLACE_AFTER_MS = 1000;
 const FIRST_RETRY_MS = 500;
 const MAX_RETRY_MS = 30_000;
-/** While nothing works, waiting costs more than asking. */
+/** The longest back-off while no subflow works. */
 const MAX_URGENT_RETRY_MS = 2000;
-/** A subflow that has lived this long was a success, whatever ended it. */
+/** The end of a subflow that has lived this long does not count as a failure of its route. */
 const SETTLED_MS = 5000;
-/** Meddling once may be an accident. */
-const STRIKES_TO_BAN = 2;
+/** A route is given up once the network has interfered with this many subflows on it. One may be an accident. */
+const MAX_INTERFERENCES = 2;
 
 interface RouteRecord extends Route {
   failures: number;
-  strikes: number;
+  interferences: number;
   retryAt: number;
 }
 
@@ -25,8 +25,8 @@ export class LinkPathManager implements PathManager {
 
   constructor(private readonly mesh: boolean) {}
 
-  get hopeless(): boolean {
-    return this.routes.length > 0 && this.routes.every(({ strikes }) => strikes >= STRIKES_TO_BAN);
+  get everyRouteInterferes(): boolean {
+    return this.routes.length > 0 && this.routes.every(({ interferences }) => interferences >= MAX_INTERFERENCES);
   }
 
   forgetFailures(): void {
@@ -61,7 +61,7 @@ export class LinkPathManager implements PathManager {
     if (!subflow.path) return;
     const route = this.routeFor(subflow.path, subflow.remote);
     if (!this.routes.includes(route)) this.routes.push(route);
-    if (subflow.meddled) route.strikes++;
+    if (subflow.meddled) route.interferences++;
     route.failures = now - subflow.openedAt > SETTLED_MS && !subflow.joining ? 0 : route.failures + 1;
     const urgent = !others.some(({ working }) => working);
     const backoff = Math.min(urgent ? MAX_URGENT_RETRY_MS : MAX_RETRY_MS, FIRST_RETRY_MS * 2 ** (route.failures - 1));
@@ -76,14 +76,14 @@ export class LinkPathManager implements PathManager {
     );
     if (replaceAt > now) return replaceAt;
     const candidates = this.routes.filter(
-      ({ path, remote, strikes }) =>
-        this.groupOf(path, remote) === group && strikes < STRIKES_TO_BAN && (urgent || !path.suspect),
+      ({ path, remote, interferences }) =>
+        this.groupOf(path, remote) === group && interferences < MAX_INTERFERENCES && (urgent || !path.suspect),
     );
     const ready = candidates
       .filter(({ retryAt }) => retryAt <= now || (urgent && retryAt === Infinity))
       .sort((a, b) => a.failures - b.failures)[0];
     if (ready) return ready;
-    // A back-off that was earned while other subflows worked is cut short.
+    // A back-off that began while other subflows worked is cut short.
     if (urgent) for (const route of candidates) route.retryAt = Math.min(route.retryAt, now + MAX_URGENT_RETRY_MS);
     return Math.min(...candidates.map(({ retryAt }) => retryAt));
   }
@@ -103,7 +103,7 @@ export class LinkPathManager implements PathManager {
 
   private routeFor(path: Path, remote: Endpoint): RouteRecord {
     const known = this.routes.find((route) => route.path === path && sameEndpoint(route.remote, remote));
-    return known ?? { path, remote, failures: 0, strikes: 0, retryAt: 0 };
+    return known ?? { path, remote, failures: 0, interferences: 0, retryAt: 0 };
   }
 
   /** Routes of one group stand in for each other. */

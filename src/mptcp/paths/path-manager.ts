@@ -47,8 +47,8 @@ export interface PathManager {
   onSubflowClosed(now: number, subflow: ManagedSubflow, others: readonly ManagedSubflow[]): void;
   /** The network has changed, so earlier failures no longer count. */
   forgetFailures(): void;
-  /** Every route has meddled, so the connection should not wait long for a new subflow. */
-  readonly hopeless: boolean;
+  /** The network has interfered on every route, so the connection should not wait long for a new subflow. */
+  readonly everyRouteInterferes: boolean;
 }
 
 /** The endpoint to dial on a path, or undefined if the path cannot reach the peer. */

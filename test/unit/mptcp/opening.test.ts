@@ -15,7 +15,7 @@ import {
   SYN_OPTIONS,
 } from './script.ts';
 
-const hex = (bytes: Buffer | undefined) => bytes?.toString('hex');
+const hex = (bytes?: Buffer) => bytes?.toString('hex');
 const withFlags = (flags: number, version = 1) => Object.assign(new Session(version), { flags });
 
 describe('MP_CAPABLE, dialling', () => {

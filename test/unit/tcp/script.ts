@@ -123,7 +123,7 @@ export interface Fields {
   /** By default the segment follows the last, and acknowledges all that has been taken. */
   seq?: number;
   ack?: number;
-  data?: string | Buffer;
+  data?: string | Uint8Array;
   options?: Buffer[];
   window?: number;
   urgent?: number;
