@@ -2,6 +2,7 @@ import { randomFillSync } from 'node:crypto';
 import type { Stack, StackOptions } from '../stack/api.ts';
 import { createStack } from '../stack/create.ts';
 import { limitHeapGrowth } from './heap.ts';
+import { timerDelay } from './timer-delay.ts';
 
 /** A stack on the real clock. It polls itself when it is woken or due; a transport polls it after each batch. */
 export function startStack(options: Partial<StackOptions> = {}): Stack {
@@ -33,7 +34,7 @@ export function startStack(options: Partial<StackOptions> = {}): Stack {
     if (due < timeoutAt && !closed) {
       clearTimeout(timeout);
       timeoutAt = due;
-      timeout = setTimeout(onTimeout, Math.min(Math.ceil(due - stack.now()), 2 ** 31 - 1));
+      timeout = setTimeout(onTimeout, timerDelay(due - stack.now()));
     }
     return due;
   };

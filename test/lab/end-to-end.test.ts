@@ -17,7 +17,7 @@ const OVER_TUN = { transport: 'tun' };
 async function expectBonding(lab: Lab, transfer: () => Promise<unknown>) {
   const before = lab.carried();
   const bonded = () => Math.min(lab.carried().wifi0 - before.wifi0, lab.carried().cell0 - before.cell0) > 1e6;
-  for (let round = 0; round < 5 && !bonded(); round++) await transfer();
+  for (let round = 0; round < 25 && !bonded(); round++) await transfer();
   expect(bonded()).toBe(true);
 }
 

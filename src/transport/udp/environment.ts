@@ -3,11 +3,12 @@ import { randomBytes } from 'node:crypto';
 import { NodeAead } from '../../session/aead.ts';
 import type { Environment } from '../../session/environment.ts';
 import { KeyPair } from '../../session/x25519.ts';
+import { timerDelay } from '../timer-delay.ts';
 
 export const systemEnvironment: Environment = {
   now: () => performance.now(),
   schedule(delayMs, action) {
-    const timer = setTimeout(action, Math.ceil(delayMs)).unref();
+    const timer = setTimeout(action, timerDelay(delayMs)).unref();
     return () => clearTimeout(timer);
   },
   randomBytes: (count) => randomBytes(count),
