@@ -33,6 +33,7 @@ import {
 import { type ConnectionOptions, type ConnectOptions, tcpSettingsOf } from './options.ts';
 import { Joiner } from './paths/joiner.ts';
 import type { Route } from './paths/path-manager.ts';
+import { Desertion } from './paths/desertion.ts';
 import { QuietProbe } from './paths/quiet-probe.ts';
 import { DataReceiver, ReceiveEvent } from './receive/data-receiver.ts';
 import { DataSender } from './send/data-sender.ts';
@@ -119,6 +120,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
   private firstSyn: FirstSyn | undefined;
   private joiner: Joiner | undefined;
   private quietProbe: QuietProbe | undefined;
+  private readonly desertion: Desertion | undefined;
 
   /** `dial`, `acceptSyn` or `acceptCookie` must follow. The dialling end has a `path`. */
   constructor(
@@ -139,6 +141,10 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     const shortSequenceNumbers = options.shortSequenceNumbers === true;
     this.context = { env, settings: tcpSettingsOf(options), memory, shortSequenceNumbers, handshake, sender, receiver };
     this.signalling = new Signalling(env, options, handshake, this.local, path ?? this.local);
+    if (!this.active && options.desertedTimeoutMs !== undefined) {
+      this.desertion = new Desertion(options.desertedTimeoutMs);
+      this.quietProbe = new QuietProbe();
+    }
     this.timer = env.timer(this);
     this.stream = new Handle(this);
     env.connections.add(this);
@@ -740,6 +746,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
       this.reportJoin(subflow, false);
     }
     this.joiner?.onSubflowClosed(subflow, others);
+    if (this.desertion?.onSubflowLost(this.env.now, subflow)) for (const other of others) if (other.working) other.probe();
     if (subflow === this.first) {
       // A peer that has had our first mapping may have left the path for a join, and resets whatever still comes by it.
       const moved = handshake.multipath && !this.active && subflow.failure?.kind === 'reset' && this.sender.sent > 0;
@@ -766,7 +773,8 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     const alone = !handshake.multipath || (this.state !== 'open' && !this.first.ended);
     const doubtful = members.length === 0 && (joiner ? joiner.everyRouteInterferes : !handshake.dssSeen);
     const orphaned = !alone && !members.some(({ working }) => working);
-    this.lifetime.review(this.env.now, orphaned, doubtful ? SHORT_ORPHAN_TIMEOUT_MS : this.inactivityTimeout);
+    const patienceMs = Math.min(this.inactivityTimeout, this.desertion?.patienceMs(members) ?? Infinity);
+    this.lifetime.review(this.env.now, orphaned, doubtful ? SHORT_ORPHAN_TIMEOUT_MS : patienceMs);
   }
 
   // Sending
@@ -841,6 +849,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     if (!sender.drained) {
       const redundant = usable.length > 1 && (this.stream.redundant || this.options.redundant?.() === true);
       sender.sendData(now, usable, redundant ? redundantScheduler : this.scheduler);
+      if (!this.active) this.quietProbe?.cancel();
     }
     for (const subflow of members) subflow.onIdle(sender.hasUnsent);
     sender.finishSending(now, usable);
@@ -875,8 +884,9 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
   }
 
   private get deadline(): number {
-    const dialling = this.joiner ? Math.min(this.joiner.due, this.quietProbe!.due, this.fallback.due) : Infinity;
-    return Math.min(this.lifetime.due, this.sender.due, this.signalling.due, dialling);
+    const dialling = this.joiner ? Math.min(this.joiner.due, this.fallback.due) : Infinity;
+    const probing = this.quietProbe?.due ?? Infinity;
+    return Math.min(this.lifetime.due, this.sender.due, this.signalling.due, dialling, probing);
   }
 
   /** Must follow whatever can bring a deadline forward, unless `service` does. */

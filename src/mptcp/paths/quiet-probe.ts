@@ -2,7 +2,10 @@ import type { Subflow } from '../subflow.ts';
 
 const QUIET_MS = 1000;
 
-/** Only the sender sees data vanish. So after receiving, the dialling end probes the subflows that have gone quiet. */
+/**
+ * Only the sender sees data vanish. So after receiving, an end probes the subflows that have gone quiet. The accepting
+ * end needs only to learn that its peer has died, which it also does by answering.
+ */
 export class QuietProbe {
   private deadline = Infinity;
   private lastData = -Infinity;
@@ -19,6 +22,10 @@ export class QuietProbe {
     this.lastData = now;
     // Data on a backup means that the peer has given up on the others, so they are asked sooner.
     this.deadline = Math.min(this.deadline, now + (backup ? liveness.stallTimeout : QUIET_MS));
+  }
+
+  cancel(): void {
+    this.deadline = Infinity;
   }
 
   /** Returns the subflows to probe. `expecting` is false once the peer's stream is complete. */
