@@ -2,8 +2,8 @@
 import { existsSync, mkdirSync, rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { app } from 'electron';
-import writeFileAtomic from 'write-file-atomic';
 import { desktopEntry } from '../src/host/linux/desktop-entry.ts';
+import { replaceFileSync } from '../src/host/replace-file.ts';
 
 /** What starts this app: the packaged program alone, or Electron with the checkout. */
 export function launchCommand(): { path: string; args: string[] } {
@@ -36,7 +36,7 @@ export function setStartAtLogin(enabled: boolean): void {
   const file = autostartFile();
   if (!enabled) return rmSync(file, { force: true });
   mkdirSync(dirname(file), { recursive: true });
-  writeFileAtomic.sync(file, desktopEntry('Plait', [path, ...args]));
+  replaceFileSync(file, desktopEntry('Plait', [path, ...args]));
 }
 
 function refusal(): string {

@@ -56,7 +56,7 @@ try {
     `Architecture: ${architecture}`,
     `Maintainer: ${process.env.DEBFULLNAME ?? 'The Plait project'} <${process.env.DEBEMAIL ?? 'root@localhost'}>`,
     `Installed-Size: ${parseInt(run('du', '-sk', root), 10)}`,
-    'Depends: libnftables1 (>= 1.0), libc6 (>= 2.28), libstdc++6, libatomic1',
+    'Depends: libnftables1 (>= 1.0), libc6 (>= 2.28), libstdc++6, libatomic1, iproute2',
     'Section: net',
     'Priority: optional',
     `Description: ${description}`,

@@ -32,7 +32,12 @@ export function agentHandlers(parts: HandlerParts): AgentHandlers {
   const about = { version: VERSION, runBy: onStop ? 'command' : 'app', command: commandLine() } as const;
   const status = async (params: { connections: boolean }): Promise<Status> => {
     const own = agent.handlers.status(params);
-    const notices = managed.problem ? [...own.notices, managedNotice(managed.problem)] : own.notices;
+    const unsaved = settings.flush();
+    const notices = [
+      ...own.notices,
+      ...(managed.problem ? [managedNotice(managed.problem)] : []),
+      ...(unsaved ? [unsavedNotice(unsaved)] : []),
+    ];
     const status: Status = { ...about, trial: false, ...own, notices };
     return trial?.annotate(status) ?? status;
   };
@@ -101,6 +106,11 @@ export function agentHandlers(parts: HandlerParts): AgentHandlers {
       };
     },
   };
+}
+
+function unsavedNotice(problem: string): Notice {
+  const text = `Your choices hold only until Plait stops: ${problem}`;
+  return { id: 'unsaved', level: 'warning', text, remedy: 'Make room on that disk, or make it writable.' };
 }
 
 function managedNotice(problem: string): Notice {

@@ -63,6 +63,7 @@ export async function launchAgent(options: LaunchOptions = {}): Promise<RunningA
       trial: inTrial ? TRIAL_SETTINGS : undefined,
       warn: log.warn,
     });
+    undo.push(() => void settings.flush());
     const managed = await openManagedFile(settings, paths, log);
     undo.push(() => managed.close());
     log.setLevel(settings.current.logLevel);

@@ -5,7 +5,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
 import { defaultConfigFile, type Paths } from '../host/paths.ts';
 import { Store } from '../host/store.ts';
-import { messageOf } from '../host/text.ts';
+import { codeOf, messageOf } from '../host/text.ts';
 import type { ConfigDocument } from './document.ts';
 import { ConfigError, formatPath } from './error.ts';
 import { isLoopback, parseEndpoint } from './fields.ts';
@@ -60,6 +60,7 @@ export class LiveSettings {
   private knownOrigins: readonly SettingOrigin[] | undefined;
   private readonly listeners = new Set<(settings: Settings, previous: Settings) => void>();
   private readonly store: Store<Choice[]>;
+  private saveFailure: string | undefined;
 
   /** Throws a `ConfigError` if the user's file is bad. */
   constructor(private readonly sources: SettingsSources) {
@@ -79,7 +80,7 @@ export class LiveSettings {
       this.settings = resolve(this.layers);
       warn(`Your remembered choices no longer fit the configuration, and are not used. ${messageOf(error)}`);
     }
-    if (this.layers.choices.length < remembered.length) this.store.write(this.layers.choices);
+    if (this.layers.choices.length < remembered.length) this.save();
   }
 
   /** The same object until something changes. */
@@ -148,6 +149,24 @@ export class LiveSettings {
     this.apply({ ...this.layers, file, choices: stillStanding(this.layers.choices, file) });
   }
 
+  /** Tries again to save choices that could not be saved. If it still cannot, it returns the reason. */
+  flush(): string | undefined {
+    if (this.saveFailure !== undefined) this.save();
+    return this.saveFailure;
+  }
+
+  /** A choice holds even if it cannot be saved: switching a costly link off must not wait for room on the disk. */
+  private save(): void {
+    try {
+      this.store.write(this.layers.choices);
+      this.saveFailure = undefined;
+    } catch (error) {
+      const failure = `${this.store.file} cannot be written (${codeOf(error) ?? messageOf(error)}).`;
+      if (this.saveFailure === undefined) this.sources.warn?.(`Your choices hold only until Plait stops: ${failure}`);
+      this.saveFailure = failure;
+    }
+  }
+
   private readFile(): ConfigDocument | undefined {
     const { paths, file } = this.sources;
     const usual = defaultConfigFile(paths, 'agent');
@@ -163,10 +182,11 @@ export class LiveSettings {
 
   private apply(layers: Layers): void {
     const settings = resolve(layers);
-    if (!isDeepStrictEqual(layers.choices, this.layers.choices)) this.store.write(layers.choices);
+    const chosen = !isDeepStrictEqual(layers.choices, this.layers.choices);
     const [previous, formerLocks] = [this.settings, this.locked()];
     this.layers = layers;
     this.knownOrigins = undefined;
+    if (chosen) this.save();
     if (!isDeepStrictEqual(settings, previous)) this.settings = settings;
     // A lock alone can change which setting a link follows.
     else if (isDeepStrictEqual(this.locked(), formerLocks)) return;

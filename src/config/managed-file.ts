@@ -56,11 +56,19 @@ export class ManagedFile {
       const document = this.read();
       this.settings.setManaged(document);
       this.problem = undefined;
-      if (document) this.lastGood.write(document.value);
-      else this.lastGood.remove();
+      this.remember(document);
     } catch (error) {
       this.problem = messageOf(error).replaceAll('\n', '; ');
       this.options.warn(`The managed file is refused. ${this.problem}`);
+    }
+  }
+
+  private remember(document: ConfigDocument | undefined): void {
+    try {
+      if (document) this.lastGood.write(document.value);
+      else this.lastGood.remove();
+    } catch (error) {
+      this.options.warn(`The copy of the managed file could not be brought up to date: ${messageOf(error)}`);
     }
   }
 

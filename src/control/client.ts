@@ -9,6 +9,7 @@ import type { AgentApi, AgentCall } from './api.ts';
 import { readLine, writeLine } from './lines.ts';
 import { ControlError, createCall, type Api, type Call, type Reply } from './rpc.ts';
 import { withShortPath } from './socket-path.ts';
+import { servedPaths } from './spare-home.ts';
 
 const MAX_REPLY_BYTES = 256_000_000;
 const GREETING_TIMEOUT_MS = 10_000;
@@ -19,7 +20,7 @@ const START: Readonly<Record<Role, string>> = { agent: '"plait up" or "plait age
 /** Each call makes its own connection, so there is nothing to close. With nothing running, the code is `absent`. */
 export function controlClient<A extends Api>(role: Role, paths: Paths = usualPaths(role)): Call<A> {
   return createCall<A>((method, params) =>
-    request(paths, role, method, params).catch((error: unknown) => {
+    request(servedPaths(paths, role), role, method, params).catch((error: unknown) => {
       throw explain(error, paths, role);
     }),
   );
@@ -31,7 +32,7 @@ export function agentClient(paths?: Paths): AgentCall {
 
 /** Whether anything holds that instance's control socket. */
 export async function isRunning(role: Role, paths: Paths = usualPaths(role)): Promise<boolean> {
-  const socket = await connectControl(controlAddress(paths, role)).catch((error: unknown) => {
+  const socket = await connectControl(controlAddress(servedPaths(paths, role), role)).catch((error: unknown) => {
     const failure = explain(error, paths, role);
     if (failure.code !== 'absent') throw failure;
   });
@@ -51,7 +52,9 @@ export function connectControl(address: string): Promise<Socket> {
 export function usualPaths(role: Role): Paths {
   const own = resolvePaths();
   if (role === 'agent' || process.env.PLAIT_HOME) return own;
-  return [own, resolvePaths(SERVICE_HOME)].find((paths) => existsSync(controlAddress(paths, role))) ?? own;
+  return (
+    [own, resolvePaths(SERVICE_HOME)].find((paths) => existsSync(controlAddress(servedPaths(paths, role), role))) ?? own
+  );
 }
 
 async function request(paths: Paths, role: Role, method: string, params: unknown): Promise<Reply> {

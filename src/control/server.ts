@@ -1,14 +1,16 @@
 // The control socket's serving end. A connection carries one request and its reply.
 import { once } from 'node:events';
-import { chmodSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer, type Server, type Socket } from 'node:net';
 import { controlAddress, controlDirectory, type Paths, type Role } from '../host/paths.ts';
-import { codeOf } from '../host/text.ts';
+import { makePrivateDirectory } from '../host/private-directory.ts';
+import { codeOf, isDiskFault } from '../host/text.ts';
 import { isProof, prove, randomText, tokenFile } from './access.ts';
 import { connectControl } from './client.ts';
 import { readLine, writeLine } from './lines.ts';
 import type { Dispatch } from './rpc.ts';
 import { withShortPath } from './socket-path.ts';
+import { makeSpareHome, servedPaths } from './spare-home.ts';
 
 export interface ControlServer {
   close(): void;
@@ -21,8 +23,23 @@ const REQUEST_TIMEOUT_MS = 10_000;
 
 /** Rejects if this instance is running already, so call it before taking anything else that two would fight over. */
 export async function serveControl(paths: Paths, role: Role, dispatch: Dispatch): Promise<ControlServer> {
+  const former = servedPaths(paths, role);
+  if (await isAnswering(controlAddress(former, role))) throw alreadyRunning(paths, role);
+  if (former !== paths) removeFiles(former, role);
+  try {
+    return await serveAt(paths, role, dispatch);
+  } catch (error) {
+    if (!isDiskFault(error)) throw error;
+    const spare = makeSpareHome(paths);
+    if (spare) return serveAt(spare, role, dispatch);
+    const remedy = 'Make room on that disk, or set PLAIT_HOME to another.';
+    throw new Error(`Plait cannot write to ${paths.state} (${codeOf(error)}). ${remedy}`, { cause: error });
+  }
+}
+
+async function serveAt(paths: Paths, role: Role, dispatch: Dispatch): Promise<ControlServer> {
   const directory = controlDirectory(paths);
-  mkdirSync(directory, { recursive: true, mode: 0o700 });
+  makePrivateDirectory(directory);
   if (process.platform === 'win32') (await import('../host/windows/access.ts')).restrictToUser(directory);
   else chmodSync(directory, 0o700);
 
@@ -37,16 +54,38 @@ export async function serveControl(paths: Paths, role: Role, dispatch: Dispatch)
   await listen(server, paths, role);
   // Running out of descriptors fails one accept, not the server.
   server.on('error', () => {});
-  writeFileSync(tokenFile(paths, role), token, { mode: 0o600 });
-  return {
-    close(): void {
-      if (!server.listening) return;
-      rmSync(tokenFile(paths, role), { force: true });
-      if (process.platform !== 'win32') rmSync(controlAddress(paths, role), { force: true });
-      server.close();
-      for (const socket of clients) socket.destroy();
-    },
+  const close = (): void => {
+    if (!server.listening) return;
+    removeFiles(paths, role);
+    server.close();
+    for (const socket of clients) socket.destroy();
   };
+  try {
+    writeFileSync(tokenFile(paths, role), token, { mode: 0o600 });
+  } catch (error) {
+    close();
+    throw error;
+  }
+  return { close };
+}
+
+function removeFiles(paths: Paths, role: Role): void {
+  try {
+    rmSync(tokenFile(paths, role), { force: true });
+    if (process.platform !== 'win32') rmSync(controlAddress(paths, role), { force: true });
+  } catch {
+    // The disk has turned read-only. Files that nothing answers for do no harm.
+  }
+}
+
+async function isAnswering(address: string): Promise<boolean> {
+  const other = await connectControl(address).catch(() => undefined);
+  other?.destroy();
+  return other !== undefined;
+}
+
+function alreadyRunning(paths: Paths, role: Role): Error {
+  return new Error(`A Plait ${role} is already running from ${paths.state}. Stop it, or set another PLAIT_HOME.`);
 }
 
 async function listen(server: Server, paths: Paths, role: Role): Promise<void> {
@@ -56,11 +95,7 @@ async function listen(server: Server, paths: Paths, role: Role): Promise<void> {
     await bind();
   } catch (error) {
     if (codeOf(error) !== 'EADDRINUSE') throw error;
-    const other = await connectControl(address).catch(() => undefined);
-    other?.destroy();
-    if (other || process.platform === 'win32') {
-      throw new Error(`A Plait ${role} is already running from ${paths.state}. Stop it, or set another PLAIT_HOME.`);
-    }
+    if (process.platform === 'win32' || (await isAnswering(address))) throw alreadyRunning(paths, role);
     // A killed process left it behind.
     rmSync(address, { force: true });
     await bind();

@@ -2,6 +2,7 @@
 import { connect } from 'node:net';
 import type { DialFailure } from '../convert/request.ts';
 import { passKeepAlives } from '../host/keep-alive.ts';
+import { resetUnlessEnded } from '../host/linger.ts';
 import { type Family, familyOf } from '../packet/address.ts';
 import { bridge } from '../streams/bridge.ts';
 import { type Dialer, NO_OPTIONS } from './dialer.ts';
@@ -13,6 +14,7 @@ export const socketDialer: Dialer = ({ destination, fastOpen }, handlers) => {
   socket.once('error', onError);
   socket.once('connect', () => {
     socket.off('error', onError);
+    resetUnlessEnded(socket);
     if (fastOpen) socket.write(fastOpen.data);
     handlers.onConnected({
       options: NO_OPTIONS,

@@ -2,7 +2,7 @@
 import { mkdir, readFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { AsyncEntry } from '@napi-rs/keyring';
-import writeFileAtomic from 'write-file-atomic';
+import { replaceFile } from './replace-file.ts';
 
 const SERVICE = 'Plait';
 /** Long enough for a user to answer the keychain's request for a password. */
@@ -38,7 +38,7 @@ export function openSecretStore(directory: string): SecretStore {
       } catch {
         await mkdir(folder, { recursive: true, mode: 0o700 });
         if (process.platform === 'win32') (await import('./windows/access.ts')).restrictToUser(folder);
-        await writeFileAtomic(join(folder, name), value, { mode: 0o600 });
+        await replaceFile(join(folder, name), value, { mode: 0o600 });
         return 'file';
       }
       await rm(join(folder, name), { force: true });

@@ -1,10 +1,11 @@
 // Log files that rotate. One event is one line, whatever its text holds.
 import { once } from 'node:events';
-import { accessSync, appendFileSync, constants, mkdirSync } from 'node:fs';
+import { appendFileSync, close, open, write } from 'node:fs';
 import { EOL } from 'node:os';
-import { join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import winston from 'winston';
-import { codeOf, messageOf, printable } from './text.ts';
+import { makePrivateDirectory } from './private-directory.ts';
+import { codeOf, isDiskFault, messageOf, printable } from './text.ts';
 
 export type LogLevel = 'error' | 'warn' | 'info' | 'debug';
 export type LogFields = Readonly<Record<string, unknown>>;
@@ -41,15 +42,16 @@ const MAX_PENDING_LINES = 10_000;
 const CLOSE_TIMEOUT_MS = 500;
 
 export function openLog(options: LogOptions): LogFile {
-  prepareDirectory(options.directory);
   const file = join(options.directory, `${options.name}.log`);
-  const toFile = new winston.transports.File({
-    filename: file,
-    maxsize: options.maxFileBytes ?? MAX_FILE_BYTES,
-    maxFiles: options.maxFiles ?? MAX_FILES,
-    tailable: true,
-    options: { flags: 'a', mode: 0o600 },
-  });
+  const toFile = canCreate(file)
+    ? new winston.transports.File({
+        filename: file,
+        maxsize: options.maxFileBytes ?? MAX_FILE_BYTES,
+        maxFiles: options.maxFiles ?? MAX_FILES,
+        tailable: true,
+        options: { flags: 'a', mode: 0o600, fs: { open, close, write: writeOrDrop } },
+      })
+    : new winston.transports.Console({ silent: true });
   const logger = winston.createLogger({
     level: options.level ?? 'info',
     format: winston.format.printf(({ message }) => String(message)),
@@ -105,15 +107,31 @@ export function logCrash(file: string, error: Error): void {
   }
 }
 
-/** The log is the first thing that a start writes, so this is where a bad home shows. */
-function prepareDirectory(directory: string): void {
+/** The log is the first thing that a start writes, so this is where a bad home shows. A bad disk only costs the log. */
+function canCreate(file: string): boolean {
+  const directory = dirname(file);
   try {
-    mkdirSync(directory, { recursive: true, mode: 0o700 });
-    accessSync(directory, constants.W_OK);
+    makePrivateDirectory(directory);
+    appendFileSync(file, '', { mode: 0o600 });
+    return true;
   } catch (error) {
-    const remedy = 'Set PLAIT_HOME to a directory of your own.';
-    throw new Error(`Plait cannot write to ${directory} (${codeOf(error)}). ${remedy}`, { cause: error });
+    const problem = `Plait cannot write to ${directory} (${codeOf(error)}).`;
+    if (!isDiskFault(error)) throw new Error(`${problem} Set PLAIT_HOME to a directory of your own.`, { cause: error });
+    console.error(`${problem} It runs without ${basename(file)}.`);
+    return false;
   }
+}
+
+/** A stream ends at its first error. This one loses lines while the disk is full, and goes on when there is room. */
+function writeOrDrop(
+  fd: number,
+  bytes: Buffer,
+  offset: number,
+  length: number,
+  position: number | undefined,
+  done: (error: null, written: number) => void,
+): void {
+  write(fd, bytes, offset, length, position, (error, written) => done(null, error ? length : written));
 }
 
 function formatLine(level: LogLevel, message: string, fields: LogFields = {}): string {

@@ -1,8 +1,9 @@
 // A JSON file that the program keeps for itself: versioned, checked when read, and replaced in one step.
-import { mkdirSync, readFileSync, renameSync, rmSync } from 'node:fs';
+import { readFileSync, renameSync, rmSync } from 'node:fs';
 import { dirname } from 'node:path';
-import writeFileAtomic from 'write-file-atomic';
 import type { ZodType } from 'zod';
+import { makePrivateDirectory } from './private-directory.ts';
+import { replaceFile, replaceFileSync } from './replace-file.ts';
 import { codeOf, messageOf } from './text.ts';
 
 export interface StoreOptions<T> {
@@ -62,12 +63,12 @@ export class Store<T> {
 
   /** Returns once the data is on the disk. */
   write(data: T): void {
-    writeFileAtomic.sync(this.file, this.prepare(data), { mode: 0o600 });
+    replaceFileSync(this.file, this.prepare(data), { mode: 0o600 });
   }
 
   /** As `write`, without holding up packets meanwhile. Calls take effect in order. */
   async save(data: T): Promise<void> {
-    await writeFileAtomic(this.file, this.prepare(data), { mode: 0o600 });
+    await replaceFile(this.file, this.prepare(data), { mode: 0o600 });
   }
 
   remove(): void {
@@ -75,7 +76,7 @@ export class Store<T> {
   }
 
   private prepare(data: T): string {
-    mkdirSync(dirname(this.file), { recursive: true, mode: 0o700 });
+    makePrivateDirectory(dirname(this.file));
     return `${JSON.stringify({ version: this.options.version, data }, undefined, 2)}\n`;
   }
 }

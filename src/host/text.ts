@@ -16,3 +16,9 @@ export function messageOf(error: unknown): string {
 export function codeOf(error: unknown): string | undefined {
   return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
 }
+
+/** Whether a write failed because the disk is full, over quota, read-only or failing. */
+export function isDiskFault(error: unknown): boolean {
+  // libuv has no name for EDQUOT, which is 122 on Linux and 69 on macOS.
+  return /^(ENOSPC|EROFS|EIO|EDQUOT|Unknown system error -(122|69))$/.test(codeOf(error) ?? '');
+}

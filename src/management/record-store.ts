@@ -3,6 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { readdirSync } from 'node:fs';
 import { link, open } from 'node:fs/promises';
 import { join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import type { ZodType } from 'zod';
 import { Store } from '../host/store.ts';
 import { codeOf } from '../host/text.ts';
@@ -27,6 +28,15 @@ export class RecordStore<T> {
 
   read(name: string): T | undefined {
     return this.store(name + SUFFIX).read();
+  }
+
+  /** A damaged record holds nothing. */
+  holds(name: string, data: T): boolean {
+    try {
+      return isDeepStrictEqual(this.read(name), data);
+    } catch {
+      return false;
+    }
   }
 
   async write(name: string, data: T): Promise<void> {

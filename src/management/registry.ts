@@ -98,6 +98,8 @@ export class Registry {
   async setAddresses(addresses: PublicAddresses): Promise<void> {
     const checked = addressesSchema.safeParse(addresses);
     if (!checked.success) throw new ManagementError('Devices need 1 to 16 IP addresses or host names to dial.');
+    // A converter starts with this, and must do so on a full disk too.
+    if (this.addressStore.holds('addresses', checked.data)) return;
     await this.addressStore.write('addresses', checked.data);
   }
 

@@ -746,7 +746,8 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
       this.reportJoin(subflow, false);
     }
     this.joiner?.onSubflowClosed(subflow, others);
-    if (this.desertion?.onSubflowLost(this.env.now, subflow)) for (const other of others) if (other.working) other.probe();
+    if (this.desertion?.onSubflowLost(this.env.now, subflow))
+      for (const other of others) if (other.working) other.probe();
     if (subflow === this.first) {
       // A peer that has had our first mapping may have left the path for a join, and resets whatever still comes by it.
       const moved = handshake.multipath && !this.active && subflow.failure?.kind === 'reset' && this.sender.sent > 0;

@@ -23,7 +23,11 @@ function transfer(network: Network, from: 'dialler' | 'acceptor', backup = false
   const topology = laptopTopology(network);
   const { laptop, converter, wifi, cell, converterLink } = topology;
   const accepted: Traffic[] = [];
-  converter.stack.listen({ port: 80, desertedTimeoutMs: 10_000, onConnection: (stream) => accepted.push(new Traffic(stream).send(100)) });
+  converter.stack.listen({
+    port: 80,
+    desertedTimeoutMs: 10_000,
+    onConnection: (stream) => accepted.push(new Traffic(stream).send(100)),
+  });
   const paths = [wifi.path(), { ...cell.path(), backup }];
   const remote = { address: converterLink.address(), port: 80 };
   const dialler = new Traffic(laptop.stack.connect({ path: paths[0]!, paths: () => paths, remote })).send(100);

@@ -2,6 +2,7 @@
 import type { Socket } from 'node:net';
 import type { ConnectionStatus, SubflowStatus } from '../../control/status.ts';
 import { passKeepAlives } from '../../host/keep-alive.ts';
+import { resetUnlessEnded } from '../../host/linger.ts';
 import type { Stream, SubflowStats } from '../../mptcp/stream.ts';
 import { formatEndpoint } from '../../packet/address.ts';
 import type { ClientSocket } from '../../socks/api.ts';
@@ -56,6 +57,7 @@ export class Connections {
     let done = false;
     count(this.context, ROUTE_COUNTERS[outbound.route]);
     if (converter) converter.openConnections++;
+    for (const end of [application, carrier]) if ('socket' in end) resetUnlessEnded(end.socket);
     const bytes = relay(carrier, application, () => {
       done = true;
       if (connection) this.open.delete(connection);

@@ -2,12 +2,12 @@
 import { chmodSync, readFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { applyEdits, type JSONPath, modify } from 'jsonc-parser';
-import writeFileAtomic from 'write-file-atomic';
 import { converterSchema, DEFAULT_MANAGEMENT_PORT } from '../../config/converter-schema.ts';
 import { decodeText, parseDocument } from '../../config/document.ts';
 import { checkDocument } from '../../config/read.ts';
 import { DEFAULT_CONVERTER_PORT } from '../../config/settings.ts';
 import { makeDirectory } from '../../host/linux/package-tree.ts';
+import { replaceFileSync } from '../../host/replace-file.ts';
 import { canonicalAddress, familyOf } from '../../packet/address.ts';
 
 export function firstSettings(listen: readonly string[], directory: string | undefined): string {
@@ -46,6 +46,6 @@ export function withManagement(text: string, file: string, dialled: readonly str
 /** It holds no secret, and a service's user has to read it. */
 export function writeSettings(file: string, text: string, isNew: boolean): void {
   makeDirectory(dirname(file));
-  writeFileAtomic.sync(file, text);
+  replaceFileSync(file, text);
   if (isNew) chmodSync(file, 0o644);
 }

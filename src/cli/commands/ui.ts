@@ -11,9 +11,10 @@ export function register(program: Command): void {
     .action(async ({ open }: { open: boolean }) => {
       const { agentClient } = await import('../../control/client.ts');
       const { controlDirectory, resolvePaths } = await import('../../host/paths.ts');
+      const { servedPaths } = await import('../../control/spare-home.ts');
       const { url } = await agentClient()('dashboard');
       console.log(url);
-      if (open) openInBrowser(url, join(controlDirectory(resolvePaths()), 'dashboard.html'));
+      if (open) openInBrowser(url, join(controlDirectory(servedPaths(resolvePaths(), 'agent')), 'dashboard.html'));
     });
 }
 

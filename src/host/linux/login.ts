@@ -3,8 +3,8 @@ import { spawnSync } from 'node:child_process';
 import { existsSync, mkdirSync, rmSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
-import writeFileAtomic from 'write-file-atomic';
 import type { LoginItem } from '../portable/login.ts';
+import { replaceFileSync } from '../replace-file.ts';
 import { desktopEntry } from './desktop-entry.ts';
 import { hasEnded, hasSystemd, systemctl } from './system-service.ts';
 
@@ -48,7 +48,7 @@ function succeeds(...args: string[]): boolean {
 
 function write(file: string, text: string): void {
   mkdirSync(dirname(file), { recursive: true });
-  writeFileAtomic.sync(file, text);
+  replaceFileSync(file, text);
 }
 
 /** As packaging/plait-agent.service, for a Plait that may be anywhere. The colon turns `$` expansion off. */
@@ -56,6 +56,8 @@ export function userUnit([program, ...args]: readonly string[], variables: reado
   return `# Written by "plait up" or "plait autostart on".
 [Unit]
 Description=Plait agent
+# This file stays when Plait is removed.
+ConditionPathExistsGlob=${program!.replace(/[\n\\*?[{]/g, '?').replaceAll('%', '%%')}
 
 [Service]
 Type=exec

@@ -5,6 +5,7 @@ import type { Family } from '../../packet/address.ts';
 import type { LocalPorts } from '../../tcp/link.ts';
 import type { UidRange } from './accounts.ts';
 import { CAPTURE_ADDRESSES, type CaptureSettings, planCapture } from './capture-rules.ts';
+import { abortCapturedSockets, guardCapturedSockets } from './captured-sockets.ts';
 import { filtersStrictly, readKernelNetwork } from './kernel-network.ts';
 import { isOwnDevice } from './kernel-records.ts';
 import { linkTables } from './link-rules.ts';
@@ -44,15 +45,18 @@ export interface Steering {
 interface Capture {
   readonly tun: DeviceId;
   readonly families: readonly Family[];
+  readonly dismissGuard: () => void;
   settings: CaptureSettings;
 }
 
-/** Removes the routing rules of a capture that was killed, unless one is running. */
+/** Removes the routing rules and sockets of a capture that was killed, unless one is running. */
 export function clearAfterCrash(): void {
   if (!hasLeftovers()) return;
   const tables = new OwnedTables();
   try {
-    if (tables.claim(CAPTURE_CLAIM)) removeLeftovers();
+    if (!tables.claim(CAPTURE_CLAIM)) return;
+    removeLeftovers();
+    abortCapturedSockets();
   } finally {
     tables.close();
   }
@@ -132,7 +136,7 @@ export class KernelSteering implements Steering {
             return true;
           }),
         );
-        this.capture = { tun, families, settings };
+        this.capture = { tun, families, settings, dismissGuard: guardCapturedSockets() };
       },
       () => this.endCapture(),
     );
@@ -162,7 +166,11 @@ export class KernelSteering implements Steering {
 
   private endCapture(): void {
     this.routing.apply([], []);
-    if (this.capture) removeDevice(this.capture.tun);
+    if (this.capture) {
+      abortCapturedSockets();
+      this.capture.dismissGuard();
+      removeDevice(this.capture.tun);
+    }
     this.capture = undefined;
     this.tables.release(CAPTURE_CLAIM);
   }

@@ -2,7 +2,7 @@
 import { spawnSync } from 'node:child_process';
 import { existsSync, readFileSync, renameSync, rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import writeFileAtomic from 'write-file-atomic';
+import { replaceFileSync } from '../replace-file.ts';
 import {
   copyParts,
   isCopied,
@@ -86,7 +86,7 @@ export class SystemService {
     const sameUnit = existsSync(unitFile) && readFileSync(unitFile, 'utf8') === unit;
     makeDirectory(dirname(unitFile));
     // Rewriting a file would keep its owner.
-    writeFileAtomic.sync(unitFile, unit, { mode: 0o644, chown: { uid: 0, gid: 0 } });
+    replaceFileSync(unitFile, unit, { mode: 0o644, chown: { uid: 0, gid: 0 } });
     return { plait, changed: !upToDate || !sameUnit };
   }
 

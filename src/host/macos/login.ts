@@ -3,8 +3,8 @@ import { existsSync } from 'node:fs';
 import { mkdir, rm } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
-import writeFileAtomic from 'write-file-atomic';
 import type { LoginItem } from '../portable/login.ts';
+import { replaceFile } from '../replace-file.ts';
 
 const LABEL = 'plait.agent';
 
@@ -14,7 +14,7 @@ export function macLoginItem(home: string = homedir()): LoginItem {
     isSet: async () => existsSync(file),
     async set(command, environment) {
       await mkdir(dirname(file), { recursive: true });
-      await writeFileAtomic(file, propertyList(command, environment), { mode: 0o644 });
+      await replaceFile(file, propertyList(command, environment), { mode: 0o644 });
     },
     remove: () => rm(file, { force: true }),
   };
