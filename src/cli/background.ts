@@ -4,13 +4,16 @@ import { homedir } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 /** For a start or a stop, on a small machine under load. */
-const LIMIT_MS = 60_000;
-const POLL_MS = 100;
+const LIMIT_MS = 300_000;
+const FIRST_POLL_MS = 100;
+const LAST_POLL_MS = 3000;
 
 /** False if the time runs out first. */
 export async function waitUntil(holds: () => Promise<boolean>): Promise<boolean> {
-  for (const deadline = Date.now() + LIMIT_MS; Date.now() < deadline; await sleep(POLL_MS)) {
+  for (const began = Date.now(); Date.now() < began + LIMIT_MS;) {
     if (await holds()) return true;
+    // On a slow machine, asking often would take the processor from what is waited for.
+    await sleep(Math.min(LAST_POLL_MS, FIRST_POLL_MS + (Date.now() - began) / 10));
   }
   return false;
 }

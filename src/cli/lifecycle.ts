@@ -39,6 +39,7 @@ export async function startAgent(): Promise<boolean> {
     supervisor.start();
     await waitUntil(async () => (await answers()) || supervisor.hasEnded());
     if (await answers()) return atLogin;
+    if (!supervisor.hasEnded()) throw new Error('Plait is still starting. See "plait logs", and run this again.');
     // Started by hand, it says what is wrong.
     supervisor.stop();
   }
