@@ -363,7 +363,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
       this.sender.reinjectFrom(this.first);
       this.open();
     }
-    // The peer has replaced a subflow, and its reset of the old one will have met the same dead end.
+    // The peer has replaced a subflow, and its reset of the old one is unlikely to arrive.
     for (const other of this.members) {
       const sameAddresses = other.remoteId === subflow.remoteId && other.localId === subflow.localId;
       if (!subflow.path && sameAddresses && other.liveness.stalled) other.reset(ResetReason.poorPerformance);
@@ -543,7 +543,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     return undefined;
   }
 
-  /** The peer repeats itself on the first subflow, so it has not heard our answer. */
+  /** The peer has retransmitted on the first subflow, perhaps because our answer was dropped for its MPTCP option. */
   private testForDroppedOptions(segment: Segment): void {
     if (!this.fallback.safe || this.handshake.keyConfirmed) return;
     const detector = (this.dropDetector ??= new OptionDropDetector());

@@ -78,7 +78,7 @@ export interface ConnectOptions extends ConnectionOptions {
   readonly mayJoinAt?: (announced: Endpoint) => boolean;
   /** A subflow from every path to every address of the peer, not one for each link. */
   readonly mesh?: boolean;
-  /** Makes the connection's path manager, in place of the one that `paths` and `mesh` describe. */
+  /** Makes the connection's path manager, which chooses among `paths`. Default: one subflow a link, or a `mesh`. */
   readonly pathManager?: () => PathManager;
   /** The stream's first bytes, sent in the SYN as far as they fit, with no Fast Open option unless `fastOpen` is set. */
   readonly synData?: Uint8Array;

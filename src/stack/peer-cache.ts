@@ -7,7 +7,7 @@ import { Peer } from '../tcp/peer.ts';
 export const MAX_PEERS_PER_LINK = 4096;
 
 interface Peers {
-  /** These are never evicted, so that a crowd of other addresses cannot part the connections to one peer. */
+  /** These are never evicted, so all connections to one peer share one record however many other peers there are. */
   readonly inUse: Map<string, { readonly peer: Peer; subflows: number }>;
   readonly idle: LRUCache<string, Peer>;
 }

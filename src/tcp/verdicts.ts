@@ -4,7 +4,7 @@
 export type Screening =
   /** It failed TCP-AO, and has changed nothing. */
   | 'forged'
-  /** It is dealt with. */
+  /** It was dropped, and answered if TCP requires that. */
   | 'dropped'
   /** Go on with `takeAck`. */
   | 'acceptable'

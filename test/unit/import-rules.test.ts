@@ -35,6 +35,15 @@ test('a cycle of types in src/ or main/ is refused, as is an import from a later
   expect(status).toBe(3);
 });
 
+test('randomness that the simulator cannot seed is refused', () => {
+  const { stdout } = lint(['oxlint/bin/oxlint'], '.oxlintrc.json', {
+    'src/tcp/a.ts': 'export const a = Math.random();\n',
+    'src/agent/dial/b.ts': "import { randomInt } from 'node:crypto';\nexport const b = randomInt(2);\n",
+  });
+  expect(stdout).toContain('no-restricted-properties');
+  expect(stdout).toContain('no-restricted-imports');
+});
+
 test('a cycle of types in renderer/ is refused', () => {
   const { status, stdout } = lint(['oxlint/bin/oxlint'], '.oxlintrc.json', cycleIn('renderer', 'tsx'));
   expect([status, stdout]).toEqual([1, expect.stringContaining('no-cycle')]);

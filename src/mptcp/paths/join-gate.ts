@@ -40,7 +40,7 @@ export class JoinGate {
     this.callNext();
   }
 
-  /** A waiter may have ended, or have found another way. So the emptier the gate is, the more of them are called. */
+  /** A waiter may no longer want to join. So two are called for each free place, and all once no join is under way. */
   private callNext(): void {
     let calls = this.underWay === 0 ? Infinity : Math.min(2, MAX_JOINS - this.underWay);
     for (const waiter of this.waiting) {

@@ -15,7 +15,7 @@ const RETRY_MS = 2000;
 export class Joiner {
   private readonly manager: PathManager;
   private stale = true;
-  /** It was turned away at a gate while it had no data to move. */
+  /** A join gate has queued it while it had no data to move, so it may ask again once it has. */
   private queuedAsIdle = false;
   private reviewAt = Infinity;
   private underWay: readonly { readonly local: Endpoint; readonly gate: JoinGate }[] = [];
@@ -34,7 +34,7 @@ export class Joiner {
   }
 
   get everyRouteInterferes(): boolean {
-    return this.manager.everyRouteInterferes;
+    return this.manager.everyRouteInterferes === true;
   }
 
   /** Something has changed, so the plan is out of date. */
@@ -44,7 +44,7 @@ export class Joiner {
   }
 
   onPathsChanged(): void {
-    this.manager.forgetFailures();
+    this.manager.forgetFailures?.();
     this.review();
   }
 
@@ -105,6 +105,6 @@ export class Joiner {
   }
 
   onSubflowClosed(subflow: Subflow, others: readonly Subflow[]): void {
-    this.manager.onSubflowClosed(this.env.now, subflow, others);
+    this.manager.onSubflowClosed?.(this.env.now, subflow, others);
   }
 }

@@ -37,18 +37,21 @@ export interface PathPlan<Subflow> {
 
 /** Decides which subflows a dialled connection has. What they carry is the scheduler's business. */
 export interface PathManager {
-  /** Called whenever the subflows, our `paths` or the `remotes` at which the peer may be joined have changed. */
+  /**
+   * Called whenever the subflows, our `paths` or the `remotes` at which the peer may be joined have changed. A subflow
+   * on any other path is dropped.
+   */
   plan<Subflow extends ManagedSubflow>(
     now: number,
     subflows: readonly Subflow[],
     paths: readonly Path[],
     remotes: readonly Endpoint[],
   ): PathPlan<Subflow>;
-  onSubflowClosed(now: number, subflow: ManagedSubflow, others: readonly ManagedSubflow[]): void;
+  onSubflowClosed?(now: number, subflow: ManagedSubflow, others: readonly ManagedSubflow[]): void;
   /** The network has changed, so earlier failures no longer count. */
-  forgetFailures(): void;
+  forgetFailures?(): void;
   /** The network has interfered on every route, so the connection should not wait long for a new subflow. */
-  readonly everyRouteInterferes: boolean;
+  readonly everyRouteInterferes?: boolean;
 }
 
 /** The endpoint to dial on a path, or undefined if the path cannot reach the peer. */

@@ -199,7 +199,8 @@ export class DataSender implements SendQueue {
   }
 
   sendAgain(subflow: SendingSubflow, start: number, length: number): void {
-    subflow.sendData(start, length);
+    const [from, to] = [Math.max(start, this.ackedTo), Math.min(start + length, this.sentTo)];
+    if (from < to) subflow.sendData(from, to - from);
   }
 
   reinjectFrom(subflow: SendingSubflow): void {

@@ -11,7 +11,7 @@ export interface SendQueue {
   readonly window: number;
   /** Sends one burst: of what waits to be reinjected, or else of new data. Returns false if nothing could go. */
   sendNext(subflow: SendingSubflow): boolean;
-  /** Sends a copy of bytes between `acked` and `sent`, at most the subflow's `allowance`. */
+  /** Sends a copy of the bytes, as far as they lie between `acked` and `sent`. Keep within the subflow's `allowance`. */
   sendAgain(subflow: SendingSubflow, start: number, length: number): void;
   /** Queues all that the subflow has in flight, to go again ahead of new data. */
   reinjectFrom(subflow: SendingSubflow): void;

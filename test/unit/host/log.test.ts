@@ -3,7 +3,7 @@ import { expect, test, vi } from 'vitest';
 import { openLog } from '../../../src/host/log.ts';
 import { scratchDirectory } from '../../support/scratch.ts';
 
-const PATIENT = { timeout: 30_000, interval: 5 };
+const WAIT_OPTIONS = { timeout: 30_000, interval: 5 };
 
 test('an event is one line, whatever its text holds', async () => {
   const log = openLog({ directory: scratchDirectory(), name: 'agent' });
@@ -17,7 +17,7 @@ test('an event is one line, whatever its text holds', async () => {
         .replace(/^\S+Z /, '')
         .trimEnd(),
     ).toBe('warn  a\\u000aforged \\u001b[31mline link="wi\\u202efi" error="no route"');
-  }, PATIENT);
+  }, WAIT_OPTIONS);
 });
 
 test('files rotate, and the oldest go', async () => {
@@ -28,6 +28,6 @@ test('files rotate, and the oldest go', async () => {
     log.info('x'.repeat(400));
     expect(readdirSync(directory).toSorted()).toEqual(['agent.log', 'agent1.log']);
     expect(readFileSync(`${directory}/agent1.log`, 'utf8')).not.toContain('the first line');
-  }, PATIENT);
+  }, WAIT_OPTIONS);
   await log.close();
 });
