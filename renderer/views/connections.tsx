@@ -12,6 +12,7 @@ import { Badge, Empty, ViewHeader } from '../parts/layout.tsx';
 import { hueOf } from '../parts/links.ts';
 import { ConnectionDetail } from './connection-detail.tsx';
 import { arrange, bytesOf, formatAge, ROUTE_NAMES, rowsOf, type ConnectionRow, type Order } from './connection-rows.ts';
+import { Flows, matchingFlows } from './flows.tsx';
 
 /** As in lists.css. */
 const ROW_HEIGHT = 50;
@@ -38,6 +39,8 @@ export function Connections(): VNode {
     return rows;
   }, [status]);
   const rows = useMemo(() => arrange(all, filter, order), [all, filter, order]);
+  const flows = matchingFlows(status.flows ?? [], filter);
+  const total = status.connectionCount + (status.flows?.length ?? 0);
   const count = status.connectionCount.toLocaleString('en');
 
   return (
@@ -56,11 +59,12 @@ export function Connections(): VNode {
           />
         }
       />
+      {flows.length > 0 && <Flows flows={flows} />}
       {rows.length > 0 && <Table rows={rows} order={order} opened={opened?.id} onOrder={setOrder} onOpen={setOpened} />}
-      {rows.length === 0 && all.length > 0 && (
+      {rows.length + flows.length === 0 && total > 0 && (
         <Empty icon={SearchX} title="Nothing matches" about="Try part of a host’s name, a route, or an interface." />
       )}
-      {status.connectionCount === 0 && (
+      {total === 0 && (
         <Empty
           icon={ArrowDownUp}
           title="No connections yet"

@@ -7,6 +7,7 @@ import { useAgent, useTask } from '../agent.ts';
 import { Button } from '../parts/controls.tsx';
 import { Findings } from '../parts/findings.tsx';
 import { Card, Notice, ViewHeader } from '../parts/layout.tsx';
+import { TestCall } from './test-call.tsx';
 
 function save(report: unknown): void {
   const link = document.createElement('a');
@@ -40,6 +41,7 @@ export function Diagnostics(): VNode {
         {doctor.error !== undefined && <Notice tone="error">{messageOf(doctor.error)}</Notice>}
         <Findings findings={doctor.result} />
       </Card>
+      <TestCall />
       <Card
         title="Report"
         about="The state, settings and recent events, in one file. It holds no password or key, and no site you visited."

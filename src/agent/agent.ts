@@ -52,6 +52,7 @@ class RunningAgent implements Agent {
         this.testingSpeed = false;
       }
     },
+    testCall: async ({ seconds }) => (await import('./diagnostics/call-test.ts')).testCall(this.engine, seconds),
     previewInvitation: ({ invitation }) => this.enrolment().client.preview(invitation),
     join: ({ invitation }) => this.changeEnrolment((client) => client.join(invitation)),
     approve: ({ exposures }) => this.changeEnrolment((client) => client.approve(exposures)),

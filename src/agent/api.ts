@@ -50,6 +50,7 @@ export interface Agent {
     | 'refreshHelper'
     | 'doctor'
     | 'speedTest'
+    | 'testCall'
     | 'previewInvitation'
     | 'join'
     | 'approve'

@@ -8,7 +8,7 @@ import type { ManagedFile } from '../config/managed-file.ts';
 import type { SettingsPatch } from '../config/settings.ts';
 import type { AgentHandlers, SettingsView } from '../control/api.ts';
 import { ControlError } from '../control/rpc.ts';
-import type { Notice, Status } from '../control/status.ts';
+import type { CallResult, Notice, Status } from '../control/status.ts';
 import type { Log } from '../host/log.ts';
 import type { Trial } from '../trial/trial.ts';
 import { commandLine } from './command.ts';
@@ -82,6 +82,12 @@ export function agentHandlers(parts: HandlerParts): AgentHandlers {
     emulate({ link, ...change }) {
       if (!trial) throw new ControlError('invalid', "Only the trial's links are emulated.");
       trial.emulate(link, change);
+    },
+    async testCall({ seconds, cut }) {
+      const call = async (): Promise<CallResult> => agent.handlers.testCall({ seconds });
+      if (cut === undefined) return call();
+      if (!trial) throw new ControlError('invalid', "Only the trial's links can be cut.");
+      return trial.cutDuring(cut, (seconds * 1000) / 3, call);
     },
     async diagnostics() {
       const current = await status({ connections: false });

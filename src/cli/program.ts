@@ -17,6 +17,7 @@ import { register as mode } from './commands/mode.ts';
 import { register as pause } from './commands/pause.ts';
 import { register as setup } from './commands/setup.ts';
 import { register as status } from './commands/status.ts';
+import { register as testCall } from './commands/test-call.ts';
 import { register as ui } from './commands/ui.ts';
 import { register as up } from './commands/up.ts';
 import { VERSION } from '../app/version.ts';
@@ -24,7 +25,7 @@ import { VERSION } from '../app/version.ts';
 const GROUPS: Readonly<Record<string, readonly ((program: Command) => void)[]>> = {
   'On a laptop:': [up, status, ui, mode, link, pause, doctor, logs],
   'On a server:': [admin, converter],
-  'Less often:': [join, approve, leave, setup, autostart, config, completion, agent, helper],
+  'Less often:': [testCall, join, approve, leave, setup, autostart, config, completion, agent, helper],
 };
 
 export function createProgram(): Command {

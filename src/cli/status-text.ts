@@ -3,6 +3,7 @@ import { formatPath } from '../config/error.ts';
 import { isBlocked, rateBetween } from '../control/dashboard-words.ts';
 import type { ConnectionStatus, Level, LinkState, LinkStatus, Status } from '../control/status.ts';
 import { formatBytes, formatRate } from '../control/units.ts';
+import { flowsText } from './flows-text.ts';
 import { formatRtt, heading, paint, table, type Cell, type Style } from './format.ts';
 
 export interface StatusTextOptions {
@@ -53,6 +54,7 @@ export function statusText(status: Status, { previous, all = false }: StatusText
     converters(status),
     remarks(status),
     connections(status, all),
+    flowsText(status.flows ?? [], all),
     all ? counters(status) : [],
   ];
   return sections
@@ -67,7 +69,7 @@ function overview(status: Status): string[] {
     ['Mode', status.mode],
     ['Proxy', proxy.address + (proxy.needsPassword ? ', with a password' : '')],
   ];
-  if (status.capture) rows.push(['Capture', "on, for every application's TCP"]);
+  if (status.capture) rows.push(['Capture', "on, for every application's TCP and UDP"]);
   if (encryption && (enrolment || encryption.setting === 'required')) {
     rows.push(['Encryption', `${encryption.setting}. ${encryption.text}`]);
   }
@@ -147,7 +149,7 @@ function remarks(status: Status): string[] {
 }
 
 function connections(status: Status, all: boolean): string[] {
-  if (status.connectionCount === 0) return ['No connection is open.'];
+  if (status.connectionCount === 0) return status.flows?.length ? [] : ['No connection is open.'];
   const volume = ({ bytesIn, bytesOut }: ConnectionStatus): number => bytesIn + bytesOut;
   const shown = status.connections
     .toSorted((a, b) => volume(b) - volume(a))

@@ -95,7 +95,7 @@ export const settingsSchema = z
     mode: modeSchema.default('failover').describe('Use links together, one at a time, or send everything on each.'),
     rules: z.array(rule).max(MAX_RULES).default([]).describe('The first rule whose conditions all match decides.'),
     bypass: z.boolean().default(true).describe('Go straight to servers that speak MPTCP.'),
-    capture: z.boolean().default(false).describe('Also take the TCP traffic of applications that know no proxy.'),
+    capture: z.boolean().default(false).describe('Also take the TCP and UDP of applications that know no proxy.'),
     rejectQuic: z.boolean().default(false).describe('With capture, refuse QUIC so that browsers use bonded TCP.'),
     systemProxy: z.boolean().default(false).describe("Point the desktop's proxy settings at Plait while it runs."),
     transport: transport.default('auto').describe('Native MPTCP ("tun"), MPTCP in UDP, or the first that works.'),

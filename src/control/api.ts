@@ -3,7 +3,15 @@ import { z } from 'zod';
 import { linkNameSchema, linkUseSchema, modeSchema } from '../config/settings.ts';
 import type { SettingOrigin, Settings, SettingsPatch } from '../config/settings.ts';
 import { method, type Call, type Handlers } from './rpc.ts';
-import type { AgentEvent, EnrolmentStatus, Finding, InvitationPreview, SpeedResult, Status } from './status.ts';
+import type {
+  AgentEvent,
+  CallResult,
+  EnrolmentStatus,
+  Finding,
+  InvitationPreview,
+  SpeedResult,
+  Status,
+} from './status.ts';
 
 export interface SettingsView {
   /** The proxy's password is replaced by asterisks. */
@@ -56,6 +64,10 @@ export const agentApi = {
   speedTest: method(z.strictObject({ seconds: z.number().min(0.2).max(30).default(3) })).returns<
     readonly SpeedResult[]
   >(),
+  /** In the trial, the link named by `cut` passes nothing after the first third of the call. */
+  testCall: method(
+    z.strictObject({ seconds: z.number().min(0.2).max(60).default(6), cut: linkNameSchema.optional() }),
+  ).returns<CallResult>(),
   diagnostics: method(nothing).returns<Diagnostics>(),
   /** Serves the page on loopback, if it is not served yet. */
   dashboard: method(nothing).returns<{ readonly url: string }>(),

@@ -133,7 +133,7 @@ export interface FlowStatus {
   readonly destination: string;
   readonly route: 'converter' | 'direct';
   readonly reason: string;
-  readonly source: 'proxy' | 'capture';
+  readonly source: 'proxy' | 'capture' | 'test';
   /** Milliseconds since 1970. */
   readonly openedAt: number;
   /** Faster than a call, so it is spread over the links and not copied. */
@@ -239,6 +239,20 @@ export interface Finding {
   readonly result: 'ok' | 'warning' | 'failed' | 'skipped';
   readonly text: string;
   readonly remedy?: string;
+}
+
+/** A test call, which the converter echoes. */
+export interface CallResult {
+  readonly sent: number;
+  readonly lost: number;
+  /** Datagrams, in both directions, that only a second link delivered. */
+  readonly saved: number;
+  /** The median, and the longest wait for the next echo. Absent if none came. */
+  readonly rttMs?: number;
+  readonly longestGapMs?: number;
+  /** Whether a datagram too large for one packet came back whole. */
+  readonly largePassed: boolean;
+  readonly paths: readonly FlowPathStatus[];
 }
 
 export interface SpeedResult {

@@ -19,6 +19,9 @@ export const MAPPING_CHANNEL: Endpoint = { address: SERVICE_ADDRESS, port: 5351 
 /** Carries the frames of a datagram session where UDP is blocked. */
 export const DATAGRAM_STREAM: Endpoint = { address: SERVICE_ADDRESS, port: 17 };
 
+/** Sends each datagram of a session back. It is IPv4's dummy address (RFC 7600), since not every host has IPv6. */
+export const DATAGRAM_ECHO: Endpoint = { address: '192.0.0.8', port: 7 };
+
 export const TICKET_LENGTH = 8;
 const PICKUP_PORT = 1;
 

@@ -1,5 +1,5 @@
 // A converter as a running service: it puts the relay on a host's transports, and owns reload, drain and stop.
-import { randomFillSync } from 'node:crypto';
+import { randomBytes, randomFillSync } from 'node:crypto';
 import { createServer } from 'node:net';
 import { isDeepStrictEqual } from 'node:util';
 import { managementDirectory } from '../config/converter-file.ts';
@@ -231,6 +231,7 @@ export class Converter {
       clock: this.stack,
       quotas: this.relay.quotas,
       policy: () => this.datagramPolicy,
+      randomBytes,
       node: own.length < listen.length ? own.map(publicEndpoint) : [],
       open: socketOpener(({ key }, { address }) => [
         this.sources.pool.addressFor(key, familyOf(address)),

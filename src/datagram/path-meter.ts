@@ -13,6 +13,7 @@ const GUESSED_CAPACITY = 2_500;
 const MIN_CAPACITY = 60;
 const MIN_RATE_INTERVAL_MS = 20;
 const QUEUE_NOISE_MS = 4;
+const BULK_MEMORY_MS = 3_000;
 /** A path that builds no queue can carry more than it has. */
 const UNFILLED_GAIN = 1.25;
 
@@ -23,7 +24,7 @@ export class PathMeter {
   capacity = GUESSED_CAPACITY;
   ackedAt = -Infinity;
   sentAt = -Infinity;
-  bulkAt = -Infinity;
+  private bulkAt = -Infinity;
   /** For each frame from number `first` on: when it left, and the bytes sent up to its end. */
   private times: number[] = [];
   private totals: number[] = [];
@@ -33,7 +34,7 @@ export class PathMeter {
   private ackedBytes = 0;
   private received = 0;
   private least = { current: Infinity, former: Infinity, since: -Infinity };
-  private readonly losses = new LossRate();
+  private losses = new LossRate();
   private interval = { since: -Infinity, delivered: 0, leastRtt: Infinity };
 
   get measured(): boolean {
@@ -60,7 +61,17 @@ export class PathMeter {
     return oldest === undefined ? 0 : now - Math.max(oldest, this.ackedAt);
   }
 
-  /** The share of recent frames that were lost on the way out. */
+  /** A flow is known for bulk only once it has filled the path for a while, so the losses until then are its own. */
+  onBulk(now: number): void {
+    if (!this.carriesBulk(now)) this.losses = new LossRate();
+    this.bulkAt = now;
+  }
+
+  carriesBulk(now: number): boolean {
+    return now - this.bulkAt < BULK_MEMORY_MS;
+  }
+
+  /** The share of recent frames lost on the way out, other than from a queue that our own bulk flows had filled. */
   loss(now: number): number {
     return this.losses.share(now);
   }
@@ -84,11 +95,12 @@ export class PathMeter {
     const sentAt = this.times[number - this.first];
     if (sentAt === undefined) return undefined;
     const arrived = (ack.received - this.received) & 0xffff;
+    const rtt = Math.max(0.01, now - sentAt - ack.delayMs);
+    const overfilled = this.carriesBulk(now) && rtt > this.minRtt + QUEUE_NOISE_MS;
     // A frame that was overtaken counts as lost here, and makes up for it in the next acknowledgement.
-    this.losses.add(now, Math.max(-frames, frames - arrived), frames);
+    this.losses.add(now, overfilled ? 0 : Math.max(-frames, frames - arrived), frames);
     this.received = ack.received;
     this.ackedAt = now;
-    const rtt = Math.max(0.01, now - sentAt - ack.delayMs);
     this.onRtt(now, rtt);
     this.measureCapacity(now, this.acknowledge(number) * Math.min(1, arrived / frames), rtt);
     return number;

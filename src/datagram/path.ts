@@ -61,9 +61,13 @@ export class DatagramPath {
     return this.meter.silenceMs(now) > this.meter.timeoutMs + DEAD_AFTER_MS;
   }
 
+  works(now: number): boolean {
+    return this.confirmed && !this.isDead(now);
+  }
+
   sendData(now: number, header: DataHeader, payload: Uint8Array): void {
     header.number = this.meter.onSend(now, payload.length + FRAME_OVERHEAD);
-    if (header.bulk) this.meter.bulkAt = now;
+    if (header.bulk) this.meter.onBulk(now);
     this.tunnel.send(encodeDataHeader(header), payload);
   }
 

@@ -1,41 +1,52 @@
 // Joins the fragments of datagrams that were too large for one frame.
 import { type DataFrame, MAX_PAYLOAD } from './wire.ts';
 
-/** Of one session's unfinished datagrams. Beyond either the oldest is dropped. */
-const MAX_DATAGRAMS = 256;
+/** Of one session's unfinished datagrams. Beyond it the oldest is dropped. */
 const MAX_BYTES = 512 * 1024;
+const LIFETIME_MS = 1_000;
+/** What keeping a frame costs beside its payload. */
+export const FRAME_COST = 256;
 
 interface Unfinished {
-  readonly parts: Uint8Array[];
-  missing: number;
-  bytes: number;
+  readonly parts: Map<number, Uint8Array>;
+  readonly since: number;
+  cost: number;
 }
 
 export class Reassembler {
   private readonly unfinished = new Map<string, Unfinished>();
-  private bytes = 0;
+  private cost = 0;
 
   /** Returns the datagram once it is whole. Fragments have consecutive sequence numbers. */
-  add({ flow, sequence, index, count, payload }: DataFrame): Uint8Array | undefined {
+  add(now: number, { flow, sequence, index, count, payload }: DataFrame): Uint8Array | undefined {
     const key = `${flow} ${(sequence - index) >>> 0} ${count}`;
-    const datagram = this.unfinished.get(key) ?? { parts: [], missing: count, bytes: 0 };
-    if (datagram.parts[index]) return undefined;
+    const datagram = this.unfinished.get(key) ?? { parts: new Map<number, Uint8Array>(), since: now, cost: 0 };
+    const { parts } = datagram;
+    if (parts.has(index)) return undefined;
     this.unfinished.set(key, datagram);
-    datagram.parts[index] = new Uint8Array(payload);
-    datagram.bytes += payload.length;
-    this.bytes += payload.length;
-    if (--datagram.missing === 0) {
-      this.remove(key);
-      return datagram.bytes <= MAX_PAYLOAD ? Buffer.concat(datagram.parts) : undefined;
+    parts.set(index, new Uint8Array(payload));
+    datagram.cost += payload.length + FRAME_COST;
+    this.cost += payload.length + FRAME_COST;
+    if (parts.size < count) {
+      this.expire(now);
+      return undefined;
     }
-    while (this.unfinished.size > MAX_DATAGRAMS || this.bytes > MAX_BYTES) {
-      this.remove(this.unfinished.keys().next().value!);
-    }
-    return undefined;
+    this.remove(key, datagram);
+    const whole = Buffer.concat(Array.from({ length: count }, (_, at) => parts.get(at)!));
+    return whole.length <= MAX_PAYLOAD ? whole : undefined;
   }
 
-  private remove(key: string): void {
-    this.bytes -= this.unfinished.get(key)!.bytes;
+  /** Drops what is too old or too much, and returns when to call again. */
+  expire(now: number): number {
+    for (const [key, datagram] of this.unfinished) {
+      if (this.cost <= MAX_BYTES && now < datagram.since + LIFETIME_MS) return datagram.since + LIFETIME_MS;
+      this.remove(key, datagram);
+    }
+    return Infinity;
+  }
+
+  private remove(key: string, { cost }: Unfinished): void {
+    this.cost -= cost;
     this.unfinished.delete(key);
   }
 }

@@ -1,5 +1,6 @@
 // One flow's incoming frames: it removes repeats, and puts a flow that is spread over paths back in order.
 import { ReplayWindow } from '../session/replay-window.ts';
+import { FRAME_COST } from './reassembler.ts';
 import type { DataFrame } from './wire.ts';
 
 /** The window counts in 32 bits, so it starts afresh before they run out. */
@@ -12,6 +13,8 @@ interface Held {
 }
 
 export class Resequencer {
+  /** The memory that held frames take, in bytes. */
+  holding = 0;
   /** By position. Positions are sequence numbers that do not wrap. */
   private readonly held = new Map<number, Held>();
   /** The last position that each path has brought. */
@@ -22,10 +25,6 @@ export class Resequencer {
 
   constructor(private readonly deliver: (frame: DataFrame) => void) {}
 
-  get holding(): number {
-    return this.held.size;
-  }
-
   /** False for a frame that has come before, or is too late to tell. With `mayHold` false, nothing waits. */
   receive(now: number, frame: DataFrame, path: number, mayHold: boolean): boolean {
     const position = this.positionOf(frame.sequence);
@@ -34,6 +33,7 @@ export class Resequencer {
     this.reached[path] = position;
     if (position > this.next && frame.ordered && mayHold) {
       this.held.set(position, { frame: { ...frame, payload: new Uint8Array(frame.payload) }, at: now });
+      this.holding += frame.payload.length + FRAME_COST;
       return true;
     }
     this.skipTo(position);
@@ -44,12 +44,12 @@ export class Resequencer {
 
   /**
    * Gives up on the frames that all `paths` have passed, since each keeps its own order, and on those that others have
-   * awaited for `patienceMs`. Returns when to call again.
+   * awaited for `waitMs`. Returns when to call again.
    */
-  release(now: number, paths: readonly number[], patienceMs: number): number {
+  release(now: number, paths: readonly number[], waitMs: number): number {
     if (this.held.size > 0 && paths.length > 0) this.skipTo(Math.min(...paths.map((path) => this.reached[path] ?? 0)));
     for (const [position, { at }] of this.held) {
-      if (now < at + patienceMs) return at + patienceMs;
+      if (now < at + waitMs) return at + waitMs;
       this.skipTo(position);
     }
     return Infinity;
@@ -84,6 +84,7 @@ export class Resequencer {
     const held = this.held.get(position);
     if (!held) return false;
     this.held.delete(position);
+    this.holding -= held.frame.payload.length + FRAME_COST;
     this.deliver(held.frame);
     return true;
   }

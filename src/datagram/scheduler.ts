@@ -2,9 +2,8 @@
 import type { DatagramPath } from './path.ts';
 import { type Plan, STREAM_PATH } from './wire.ts';
 
-/** Beyond these a path is weak. Bulk flows cause some loss and delay themselves. */
+/** Beyond these a path is weak. Bulk flows cause delay themselves, and loss at a policer. */
 const WEAK = { loss: 0.04, bulkLoss: 0.2, rttMs: 400 };
-const BULK_MEMORY_MS = 3_000;
 /**
  * A spread flow waits for its slowest path, and suffers the losses of all. Its sender's window is about twice what the
  * fastest path needs, which covers a round trip this much longer on the way out alone.
@@ -25,7 +24,7 @@ export function schedule(now: number, plan: Plan, paths: ReadonlyMap<number, Dat
     return path ? [{ path, role, live: role !== 'suspect' && !path.isSilent(now) }] : [];
   });
   const stream = paths.get(STREAM_PATH);
-  if (stream && !planned.some(({ path }) => path.confirmed && !path.isDead(now))) {
+  if (stream && !planned.some(({ path, role }) => role !== 'suspect' && path.works(now))) {
     return { sparse: [stream], bulk: [stream] };
   }
   const select = (test: (entry: (typeof planned)[number]) => boolean): DatagramPath[] =>
@@ -52,7 +51,7 @@ export function schedule(now: number, plan: Plan, paths: ReadonlyMap<number, Dat
 }
 
 function isWeak({ meter }: DatagramPath, now: number): boolean {
-  if (now - meter.bulkAt < BULK_MEMORY_MS) return meter.loss(now) > WEAK.bulkLoss;
+  if (meter.carriesBulk(now)) return meter.loss(now) > WEAK.bulkLoss;
   return meter.loss(now) > WEAK.loss || meter.rtt > WEAK.rttMs;
 }
 
@@ -66,10 +65,7 @@ function alike(paths: readonly DatagramPath[], now: number): DatagramPath[] {
   if (!best) return paths.slice(0, 1);
   const longestRtt = SPREAD.rttFactor * best.meter.minRtt + SPREAD.rttSlackMs;
   const mostLoss = best.meter.loss(now) + SPREAD.extraLoss;
-  // Loss on a path with a queue says that it is full, which its share then follows.
-  const fits = ({ meter }: DatagramPath): boolean =>
-    meter.minRtt <= longestRtt && (meter.loss(now) <= mostLoss || meter.rtt > meter.minRtt + LOAD_SLACK_MS);
-  return [best, ...others.filter(fits)];
+  return [best, ...others.filter(({ meter }) => meter.minRtt <= longestRtt && meter.loss(now) <= mostLoss)];
 }
 
 /** The path that is least full, or undefined if each would have a queue of more than `queueMs`. */

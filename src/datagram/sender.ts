@@ -78,7 +78,9 @@ export class Sender {
   }
 
   send(now: number, schedule: Schedule, redundant: boolean, flow: Outflow, peer: Endpoint, payload: Uint8Array): void {
+    const wasBulk = flow.bulk;
     flow.note(now, payload.length);
+    if (flow.bulk && !wasBulk) for (const { meter } of schedule.sparse) meter.onBulk(now);
     if (flow.isCall) this.call = { flow, at: now };
     const datagram = { flow, peer, payload, at: now };
     if (redundant) this.transmit(datagram, flow.bulk ? schedule.bulk : schedule.sparse, false);

@@ -11,8 +11,8 @@ import { type Outflow, Sender } from './sender.ts';
 import type { ControlFrame, DataFrame, Frame, Plan } from './wire.ts';
 
 /** Frames that wait for earlier ones, in all flows together. */
-const MAX_HELD = 2_048;
-const PATIENCE = { slackMs: 10, mostMs: 150 };
+const MAX_HELD_BYTES = 3 << 20;
+const REORDER_WAIT = { slackMs: 10, mostMs: 150 };
 const SCHEDULE_FRESH_MS = 2;
 /** Silent paths are pinged for this long after the last datagram. */
 const ACTIVE_MS = 3_000;
@@ -109,7 +109,7 @@ export class DatagramSession {
 
   openFlow(id: number, deliver: Deliver): Flow {
     const resequencer = new Resequencer((frame) => {
-      const payload = frame.count === 1 ? frame.payload : this.reassembler.add(frame);
+      const payload = frame.count === 1 ? frame.payload : this.reassembler.add(this.clock.now(), frame);
       if (!payload) return;
       this.counters.datagramsReceived++;
       deliver(frame.peer, payload);
@@ -129,9 +129,9 @@ export class DatagramSession {
     this.sender.send(now, this.schedule(now), this.plan.mode === 'redundant', flow.out, peer, payload);
   }
 
-  /** On the paths that a call would take. It may be lost. */
+  /** Once, on the path that a call would take first. It may be lost. */
   sendControl(frame: ControlFrame): void {
-    for (const path of this.schedule(this.clock.now()).sparse) path.sendControl(frame);
+    this.schedule(this.clock.now()).sparse[0]?.sendControl(frame);
   }
 
   /** Takes data, pings and acknowledgements. The other frames are the owner's. */
@@ -148,7 +148,7 @@ export class DatagramSession {
   flush(): void {
     const now = this.clock.now();
     const active = now - this.activeAt < ACTIVE_MS;
-    let dueAt = this.release(now);
+    let dueAt = Math.min(this.release(now), this.reassembler.expire(now));
     if (this.sender.waiting) this.sender.drain(now, this.schedule(now));
     for (const path of this.byId.values()) {
       if (active) path.probeSilence(now);
@@ -195,7 +195,7 @@ export class DatagramSession {
     flow.bytesByPath[path.id] = (flow.bytesByPath[path.id] ?? 0) + frame.payload.length;
     flow.bulkIn = frame.bulk;
     const before = flow.in.holding;
-    const fresh = flow.in.receive(now, frame, path.id, this.held < MAX_HELD);
+    const fresh = flow.in.receive(now, frame, path.id, this.held < MAX_HELD_BYTES);
     this.held += flow.in.holding - before;
     if (flow.in.holding > 0) this.holding.add(flow.in);
     if (!fresh) this.counters.datagramsRepeated++;
@@ -211,12 +211,12 @@ export class DatagramSession {
     if (this.holding.size === 0) return Infinity;
     const paths = [...this.byId.values()].filter((path) => !path.isDead(now));
     const slowest = Math.max(0, ...paths.map(({ meter }) => meter.rtt + 2 * meter.jitter));
-    const patienceMs = Math.min(PATIENCE.mostMs, slowest + PATIENCE.slackMs);
+    const waitMs = Math.min(REORDER_WAIT.mostMs, slowest + REORDER_WAIT.slackMs);
     const ids = this.plan.paths.filter(({ id, role }) => role === 'active' && paths.includes(this.byId.get(id)!));
     const sources = ids.map(({ id }) => id);
     let dueAt = Infinity;
     for (const resequencer of this.holding) {
-      dueAt = Math.min(dueAt, resequencer.release(now, sources, patienceMs));
+      dueAt = Math.min(dueAt, resequencer.release(now, sources, waitMs));
       this.held += resequencer.holding;
       if (resequencer.holding === 0) this.holding.delete(resequencer);
     }

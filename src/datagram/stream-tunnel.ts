@@ -1,7 +1,9 @@
 // Frames in an MPTCP stream, each behind its 16-bit length, for where no link lets UDP through to the converter.
+// The converter's side starts with a random id.
 import type { Stream } from '../mptcp/stream.ts';
 import type { FrameReceiver, FrameTunnel } from '../packet/frame.ts';
 
+export const STREAM_ID_LENGTH = 16;
 const LENGTH_BYTES = 2;
 const ROOM = 16_384;
 
@@ -9,7 +11,30 @@ export class StreamTunnel implements FrameTunnel {
   readonly room = ROOM;
   private rest: Buffer = Buffer.alloc(0);
 
-  constructor(private readonly stream: Stream) {}
+  private constructor(
+    private readonly stream: Stream,
+    readonly id: Uint8Array,
+  ) {}
+
+  static atConverter(stream: Stream, id: Uint8Array): StreamTunnel {
+    stream.write(id);
+    return new StreamTunnel(stream, id);
+  }
+
+  /** Rejects if the stream ends, or the signal ends it, before its id has come. */
+  static async atAgent(stream: Stream, signal: AbortSignal): Promise<StreamTunnel> {
+    let wake: (() => void) | undefined;
+    const onEvent = (): void => wake?.();
+    stream.handlers = { onReadable: onEvent, onClose: onEvent };
+    signal.addEventListener('abort', onEvent);
+    while (!signal.aborted && stream.state === 'open' && !stream.ended) {
+      if (stream.readable >= STREAM_ID_LENGTH)
+        return new StreamTunnel(stream, Buffer.from(stream.read(STREAM_ID_LENGTH)));
+      await new Promise<void>((resolve) => (wake = resolve));
+    }
+    stream.abort();
+    throw new Error('The stream for datagrams has closed.');
+  }
 
   /** Takes the stream over. `onClose` is called once, however it ends. */
   start(receiver: FrameReceiver, onClose: () => void): void {

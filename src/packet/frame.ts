@@ -3,6 +3,8 @@ import type { Endpoint } from './address.ts';
 
 /** One end of a tunnel. It may lose or reorder frames, and in clear a network may also repeat or forge them. */
 export interface FrameTunnel {
+  /** Names a tunnel in clear at both ends. Only the agent that chose it can prove an address in it. */
+  readonly id: Uint8Array;
   /** The largest frame that fits now. It changes with the path's MTU, and a larger one is dropped. */
   readonly room: number;
   /** Queues a copy of one frame, which is `head` and then `payload`. */

@@ -46,7 +46,7 @@ export class TrialLink implements TunLink {
   emulation: Emulation;
   bytesIn = 0;
   bytesOut = 0;
-  private readonly wire: EmulatedLink;
+  readonly wire: EmulatedLink;
 
   constructor(agent: Stack, converter: Stack, { name, kind, address, emulation, queueMs }: Profile, index: number) {
     this.name = name;

@@ -14,7 +14,7 @@ export const TRIAL_SETTINGS: { readonly defaults: SettingsInput; readonly fixed:
   defaults: { mode: 'bond' },
   fixed: {
     converters: [TRIAL_CONVERTER],
-    transport: 'tun',
+    transport: 'auto',
     bypass: false,
     capture: false,
     systemProxy: false,

@@ -4,6 +4,7 @@ import { writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, release } from 'node:os';
 import { parseArgs } from 'node:util';
 import { type Lab, LINK_NAMES, withLab } from '../lab/harness/index.ts';
+import { callsAndQuic, DATAGRAM_COLUMNS, datagramRates } from './lab/datagrams.ts';
 import { growth } from './lab/growth.ts';
 import { atRest, connectionRate, manyConnections } from './lab/scale.ts';
 import { candidates, COLUMNS, type Dial, type Profile, PROFILES } from './lab/subjects.ts';
@@ -11,7 +12,7 @@ import { delayUnderLoad, downloadRate, downloadTime, uploadRate } from './lab/tr
 import { type Bar, barChart } from './plot.ts';
 import { median, table } from './statistics.ts';
 
-const SECTIONS = [...Object.keys(PROFILES), 'delay', 'scale', 'growth'];
+const SECTIONS = [...Object.keys(PROFILES), 'delay', 'scale', 'growth', 'calls', 'datagrams'];
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {
@@ -105,3 +106,8 @@ if (wanted('scale')) {
   console.log(table(['Cost', 'Agent', 'Converter'], rows));
 }
 if (wanted('growth')) console.log(table(['Work', 'Sizes', 'Cost', 'At ten times', 'Ratio'], await growth()));
+if (wanted('calls')) console.log(table(['One run each', ...DATAGRAM_COLUMNS], await callsAndQuic()));
+if (wanted('datagrams')) {
+  const titles = ['Of 60,000 datagrams a second', 'Arrived', 'Agent, each', 'Converter, each'];
+  console.log(table(titles, await datagramRates(rounds, ms)));
+}

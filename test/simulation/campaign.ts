@@ -1,11 +1,16 @@
-// `npm run simulate -- [COUNT] [FIRST_SEED] [--digest]`: random transfers under random faults, 100,000 by default.
+// `npm run simulate -- [COUNT] [FIRST_SEED] [--digest] [--calls]`: random transfers under random faults, 100,000 by
+// default. `--calls` sends datagrams through a whole agent instead.
 // `--digest` prints a hash of each run, so that comparing two commits' output names the seeds that behave differently.
 import { createHash } from 'node:crypto';
 import { parseArgs } from 'node:util';
+import { randomCalls } from './calls/random-calls.ts';
 import { type Outcome, randomTransfer } from './faults/scenario.ts';
 import { type Network, simulate } from './network/index.ts';
 
-const { values, positionals } = parseArgs({ options: { digest: { type: 'boolean' } }, allowPositionals: true });
+const { values, positionals } = parseArgs({
+  options: { digest: { type: 'boolean' }, calls: { type: 'boolean' } },
+  allowPositionals: true,
+});
 const [count = 100_000, first = 1] = positionals.map(Number);
 const results = new Map<string, number>();
 let broken = 0;
@@ -20,12 +25,21 @@ function digestedTransfer(network: Network): Outcome {
   return outcome;
 }
 
+async function runTransfer(seed: number): Promise<string> {
+  const { result, failed, severe, faults } = simulate(seed, values.digest ? digestedTransfer : randomTransfer);
+  if (failed && !severe) console.log(`seed ${seed}: ${result}, with only: ${faults.join(', ')}`);
+  return failed ? `error seen (${result})` : `delivered (${result})`;
+}
+
+async function runCalls(seed: number): Promise<string> {
+  const { sent, lost } = await simulate(seed, randomCalls);
+  return lost < sent / 10 ? 'under a tenth lost' : 'more lost';
+}
+
 for (let seed = first; seed < first + count; seed++) {
   try {
-    const { result, failed, severe, faults } = simulate(seed, values.digest ? digestedTransfer : randomTransfer);
-    const key = failed ? `error seen (${result})` : `delivered (${result})`;
+    const key = await (values.calls ? runCalls(seed) : runTransfer(seed));
     results.set(key, (results.get(key) ?? 0) + 1);
-    if (failed && !severe) console.log(`seed ${seed}: ${result}, with only: ${faults.join(', ')}`);
   } catch (error) {
     broken++;
     console.log(`seed ${seed} BROKE: ${count === 1 ? (error as Error).stack : (error as Error).message}`);

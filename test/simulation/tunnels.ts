@@ -168,7 +168,7 @@ export class Tunnels {
 }
 
 /** The simulated host polls, so that it also learns when to do so next. */
-function sinkOf(stack: Stack): Pick<Stack, 'handlePacket' | 'poll' | 'usage'> {
+export function sinkOf(stack: Stack): Pick<Stack, 'handlePacket' | 'poll' | 'usage'> {
   return {
     handlePacket: (...packet) => stack.handlePacket(...packet),
     usage: () => stack.usage(),

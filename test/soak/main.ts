@@ -6,6 +6,7 @@ import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { type Lab, type Program, waitFor, withLab } from '../lab/harness/index.ts';
+import { Calls } from './calls.ts';
 import { Faults, MANAGED } from './faults.ts';
 import { Load } from './load.ts';
 
@@ -55,6 +56,7 @@ async function soak(lab: Lab, minutes: number, seed: string): Promise<string[]> 
   const fail = (problem: string) => (problems.push(problem), console.log(`FAILED ${problem}`));
   const faults = new Faults(lab, converter, seeded(`faults ${seed}`));
   const load = new Load(lab, faults, seeded(`load ${seed}`), fail);
+  const calls = new Calls(lab, seeded(`calls ${seed}`), fail);
   const rests = seeded(`rests ${seed}`);
   const footprints = { agent: [] as Footprint[], converter: [] as Footprint[] };
 
@@ -70,7 +72,7 @@ async function soak(lab: Lab, minutes: number, seed: string): Promise<string[]> 
         await faults.next(round <= ROUNDS_WITH_RESTARTS).catch((error) => fail(String(error)));
       }
     };
-    await Promise.all([load.run(deadline), meddle()]);
+    await Promise.all([load.run(deadline), calls.run(deadline), meddle()]);
     if (load.totals.transfers === before) fail(`No transfer succeeded in round ${round}.`);
     await waitFor('every connection to be gone', async () => (await lab.status()).connectionCount === 0, 60_000).catch(
       async () => fail(`The agent still holds ${JSON.stringify((await lab.status()).connections)}`),
@@ -95,6 +97,7 @@ async function soak(lab: Lab, minutes: number, seed: string): Promise<string[]> 
       .join(', ')}.`,
   );
   console.log(`${load.totals.excused} transfers failed cleanly while the converter or both links were away.`);
+  console.log(`${calls.totals.lost} of ${calls.totals.sent} datagrams were lost, outages included.`);
   console.log(`The machine held the lab up for at most ${(freezes.max / 1e9).toFixed(1)} s.`);
   // The lab has no middlebox, so each of these is an outage that was taken for one.
   const misread = Object.entries((await lab.status()).counters).filter(

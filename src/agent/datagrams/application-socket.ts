@@ -142,6 +142,8 @@ export class ApplicationSocket {
     if (known && known.open.leg.works && known.choice.holds(known.open.leg)) {
       return (this.recent = Object.assign(known, { checkedAt: now, version: owner.version }));
     }
+    // Its peers are about to see another address, so they must not be drawn back when it works again.
+    if (known && !known.open.leg.works) this.closeLeg(known.choice.key);
     const peer = { address: to.address, port: to.port, name: nameOf?.(to.address) };
     const name = formatEndpoint(peer);
     this.routes.delete(name);

@@ -32,6 +32,7 @@ export class Choices {
   ) {}
 
   route(socket: ApplicationSocket, peer: Peer, mayWait: boolean): Routing {
+    if (socket.source === 'test') return this.bonded(socket, peer, 'It is a test call.', mayWait);
     const decision = this.decide(peer);
     switch (decision.kind) {
       case 'refuse':
@@ -60,6 +61,7 @@ export class Choices {
     if (typeof chosen !== 'string') return this.through(chosen, peer, reason);
     const { active, lookup } = converters;
     if (mayWait && (lookup || (active && active.client.datagramOffer === undefined))) return 'wait';
+    if (socket.source === 'test') return 'unreachable';
     // A converter that has no UDP is no reason to block it, unless it would then leave in clear.
     if (!router.mayGoDirect && (!active || requiresEncryption(this.context))) return 'unreachable';
     const stays = (leg: Leg): boolean =>

@@ -36,7 +36,7 @@ export interface FlowEvents {
 }
 
 /** One link's tunnel, or the stream. */
-interface Way {
+interface Attachment {
   readonly id: number;
   readonly tunnel: OpenFrameTunnel;
   readonly over?: { readonly link: Uplink; readonly path: TunnelPath; readonly endpoint: Endpoint };
@@ -52,7 +52,7 @@ interface Way {
 export class ConverterSession {
   readonly session: DatagramSession;
   private readonly id = new Uint8Array(SESSION_ID_LENGTH);
-  private readonly ways = new Map<number, Way>();
+  private readonly attachments = new Map<number, Attachment>();
   private readonly ids = new Map<Uplink, number>();
   private readonly flows = new Map<number, FlowEvents>();
   private closed = false;
@@ -99,7 +99,7 @@ export class ConverterSession {
   get carries(): boolean {
     const { now, lackingSince } = this;
     if (this.closed || this.converter.behindVpn) return false;
-    if (this.open || [...this.ways.values()].some((way) => works(way, now))) return true;
+    if (this.open || [...this.attachments.values()].some(({ path }) => path.works(now))) return true;
     return now >= this.pausedUntil && lackingSince !== undefined && now - lackingSince < OUTAGE_MS;
   }
 
@@ -127,11 +127,11 @@ export class ConverterSession {
   /** What must stop, stops before this returns. */
   followLinks(): void {
     const wanted = new Map(this.links.usable.slice(0, STREAM_PATH).map((link) => [link, this.overFor(link)]));
-    for (const way of this.ways.values()) {
-      const next = way.over && wanted.get(way.over.link);
-      if (next && next.path === way.over.path && sameEndpoint(next.endpoint, way.over.endpoint)) {
+    for (const attachment of this.attachments.values()) {
+      const next = attachment.over && wanted.get(attachment.over.link);
+      if (next && next.path === attachment.over.path && sameEndpoint(next.endpoint, attachment.over.endpoint)) {
         wanted.delete(next.link);
-      } else if (way.over) this.remove(way);
+      } else if (attachment.over) this.remove(attachment);
     }
     for (const over of wanted.values()) {
       if (!over) continue;
@@ -149,9 +149,9 @@ export class ConverterSession {
   close(): void {
     this.closed = true;
     this.dialling?.abort(CANCELLED);
-    for (const { path } of this.ways.values()) if (path.confirmed) path.sendControl({ type: 'end' });
+    for (const { path } of this.attachments.values()) if (path.confirmed) path.sendControl({ type: 'end' });
     this.session.flush();
-    for (const way of this.ways.values()) this.remove(way);
+    for (const attachment of this.attachments.values()) this.remove(attachment);
     this.session.close();
   }
 
@@ -159,9 +159,9 @@ export class ConverterSession {
     return this.context.stack.now();
   }
 
-  private overFor(link: Uplink): Way['over'] {
+  private overFor(link: Uplink): Attachment['over'] {
     const { converter, offer } = this;
-    const known = [...this.ways.values()].find(({ over, path }) => over?.link === link && path.confirmed)?.over;
+    const known = [...this.attachments.values()].find(({ over, path }) => over?.link === link && path.confirmed)?.over;
     const probed = converter.reachabilityOn(link.name)?.approach?.endpoint;
     const usual = [known?.endpoint, probed, ...converter.endpoints].filter((one) => one && converter.mayDial(one));
     // Tunnels in clear would get round an extension that the settings require.
@@ -177,41 +177,41 @@ export class ConverterSession {
   /** A link keeps its number while it can, so that its bytes stay under its name. */
   private idFor(link: Uplink): number {
     if (!this.ids.has(link) && this.ids.size < STREAM_PATH) this.ids.set(link, this.ids.size);
-    const spare = this.ids.has(link) ? undefined : [...this.ids].find(([, id]) => !this.ways.has(id))!;
+    const spare = this.ids.has(link) ? undefined : [...this.ids].find(([, id]) => !this.attachments.has(id))!;
     if (spare) this.ids.set(link, spare[1]).delete(spare[0]);
     return this.ids.get(link)!;
   }
 
-  private add(id: number, tunnel: OpenFrameTunnel, over?: Way['over']): Way {
-    const way = { id, tunnel, over, denied: false, doubted: false, ...this.freshPath(id, tunnel) };
-    this.ways.set(id, way);
+  private add(id: number, tunnel: OpenFrameTunnel, over?: Attachment['over']): Attachment {
+    const attachment = { id, tunnel, over, denied: false, doubted: false, ...this.freshPath(id, tunnel) };
+    this.attachments.set(id, attachment);
     this.reviewedAt = -Infinity;
-    return way;
+    return attachment;
   }
 
-  private freshPath(id: number, tunnel: OpenFrameTunnel): Omit<Way, 'id' | 'tunnel' | 'denied' | 'doubted'> {
+  private freshPath(id: number, tunnel: OpenFrameTunnel): Omit<Attachment, 'id' | 'tunnel' | 'denied' | 'doubted'> {
     const path = this.session.addPath(id, tunnel);
     return { path, generation: ++this.generations & 0xffff, attempts: 0, attachAt: -Infinity, attachedAt: 0 };
   }
 
-  private remove(way: Way): void {
-    this.ways.delete(way.id);
-    this.session.removePath(way.path);
-    way.tunnel.close();
+  private remove(attachment: Attachment): void {
+    this.attachments.delete(attachment.id);
+    this.session.removePath(attachment.path);
+    attachment.tunnel.close();
   }
 
   private review(): void {
     const now = (this.reviewedAt = this.now);
     this.updatePlan();
-    for (const way of this.ways.values()) {
-      const { path, over } = way;
-      if (!path.confirmed && now >= way.attachAt) this.attach(way);
+    for (const attachment of this.attachments.values()) {
+      const { path, over } = attachment;
+      if (!path.confirmed && now >= attachment.attachAt) this.attach(attachment);
       if (path.confirmed && now - path.meter.sentAt > STANDBY_PING_MS && path.meter.inFlight === 0) path.ping(now);
       // Probes by TCP judge the link, for all of its traffic.
       const silent = path.isSilent(now);
-      if (over && silent && !way.doubted)
+      if (over && silent && !attachment.doubted)
         this.converter.reachabilityOn(over.link.name)?.doubt(now - path.meter.silenceMs(now));
-      way.doubted = silent;
+      attachment.doubted = silent;
     }
     this.reviewStream(now);
   }
@@ -219,39 +219,61 @@ export class ConverterSession {
   private updatePlan(): void {
     const { now, session } = this;
     const { mode } = this.context.settings();
+    const sparesBackups = this.attachments.has(STREAM_PATH) && this.activeLinksLackUdp(now);
     const paths = this.links.usable.flatMap((link): Plan['paths'] => {
-      const way = this.ways.get(this.ids.get(link) ?? -1);
-      if (!way || way.denied) return [];
+      const attachment = this.attachmentOn(link);
+      if (!attachment || attachment.denied || (sparesBackups && link.role !== 'active')) return [];
       const role: Role = link.role === 'active' ? 'active' : 'backup';
-      return [{ id: way.id, role: link.healthy && !way.path.isSilent(now) ? role : 'suspect' }];
+      return [{ id: attachment.id, role: link.healthy && !attachment.path.isSilent(now) ? role : 'suspect' }];
     });
     const former = session.plan;
     const same = ({ id, role }: Plan['paths'][number], at: number): boolean =>
       id === paths[at]!.id && role === paths[at]!.role;
     if (mode === former.mode && paths.length === former.paths.length && former.paths.every(same)) return;
     session.setPlan({ serial: (former.serial + 1) & 0xff, mode, paths });
-    for (const { path } of this.ways.values()) if (path.confirmed) path.ping(now);
+    for (const { path } of this.attachments.values()) if (path.confirmed) path.ping(now);
   }
 
-  private attach(way: Way): void {
+  private attachmentOn(link: Uplink): Attachment | undefined {
+    return this.attachments.get(this.ids.get(link) ?? -1);
+  }
+
+  /** The active links carry TCP but no tunnel. The stream then saves a backup's data. */
+  private activeLinksLackUdp(now: number): boolean {
+    const active = this.links.usable.filter(({ role, healthy }) => role === 'active' && healthy);
+    const lacksUdp = (link: Uplink): boolean => {
+      const attachment = this.attachmentOn(link);
+      const reachability = this.converter.reachabilityOn(link.name);
+      if (!reachability?.viable) return false;
+      if (!attachment || attachment.denied) return true;
+      const { meter } = attachment.path;
+      return !attachment.path.works(now) && reachability.heardAt > now - meter.silenceMs(now) + meter.timeoutMs;
+    };
+    return active.length > 0 && active.every(lacksUdp);
+  }
+
+  private attach(attachment: Attachment): void {
     const { now, id: session } = this;
-    const { path, over, generation } = way;
+    const { path, over, generation, tunnel } = attachment;
     const roundTripMs = (over && this.converter.reachabilityOn(over.link.name)?.answerTimeoutMs) ?? ATTACH_RETRY.mostMs;
-    way.attachedAt = now;
-    way.attachAt = now + Math.min(ATTACH_RETRY.mostMs, roundTripMs * 2 ** Math.max(0, way.attempts++ - 2));
-    const extensions = new Map([[DATAGRAMS_TYPE, session]]);
-    // An encrypted tunnel and the stream have said who we are already.
-    const inClear = over && !over.path.encryption;
-    const request = inClear ? this.converter.client.prepare({ extensions }, '').bytes : new Uint8Array();
+    attachment.attachedAt = now;
+    attachment.attachAt =
+      now + Math.min(ATTACH_RETRY.mostMs, roundTripMs * 2 ** Math.max(0, attachment.attempts++ - 2));
+    const extensions = new Map([[DATAGRAMS_TYPE, Buffer.concat([session, tunnel.id])]]);
+    // An encrypted tunnel has said who we are already.
+    const request = over?.path.encryption ? new Uint8Array() : this.converter.client.prepare({ extensions }, '').bytes;
     const firstSequence = (this.newestSequence + SEQUENCE_GAP) >>> 0;
     const { plan } = this.session;
-    path.sendControl({ type: 'attach', path: way.id, generation, session, firstSequence, plan, request });
+    path.sendControl({ type: 'attach', path: attachment.id, generation, session, firstSequence, plan, request });
   }
 
   private reviewStream(now: number): void {
-    const stream = this.ways.get(STREAM_PATH);
-    const tunnels = [...this.ways.values()].filter(({ over, denied }) => over && !denied);
-    if (tunnels.some((way) => works(way, now))) {
+    const stream = this.attachments.get(STREAM_PATH);
+    const sparesBackups = this.activeLinksLackUdp(now);
+    const tunnels = [...this.attachments.values()].filter(
+      ({ over, denied }) => over && !denied && (!sparesBackups || over.link.role === 'active'),
+    );
+    if (tunnels.some(({ path }) => path.works(now))) {
       this.lackingSince = undefined;
       this.dialling?.abort(CANCELLED);
       if (stream && tunnels.some(({ path }) => path.confirmed && !path.isSilent(now))) this.remove(stream);
@@ -271,12 +293,15 @@ export class ConverterSession {
         signal,
         node,
       });
-      if (signal.aborted) return stream.abort();
-      const tunnel = new StreamTunnel(stream);
-      const way = this.add(STREAM_PATH, tunnel);
-      this.attach(way);
-      this.session.confirmPath(way.path, true);
-      tunnel.start(this.receiverFor(STREAM_PATH), () => this.ways.get(STREAM_PATH) === way && this.remove(way));
+      const tunnel = await StreamTunnel.atAgent(stream, signal);
+      const attachment = this.add(STREAM_PATH, tunnel);
+      this.updatePlan();
+      this.attach(attachment);
+      this.session.confirmPath(attachment.path, true);
+      tunnel.start(
+        this.receiverFor(STREAM_PATH),
+        () => this.attachments.get(STREAM_PATH) === attachment && this.remove(attachment),
+      );
     } catch {
       if (!signal.aborted && this.converter.available) this.pause();
     } finally {
@@ -295,53 +320,50 @@ export class ConverterSession {
   private receiverFor(id: number): FrameReceiver {
     return {
       handleFrame: (tunnel, bytes, start, end) => {
-        const way = this.ways.get(id);
-        if (way?.tunnel === tunnel) this.receive(way, bytes, start, end);
+        const attachment = this.attachments.get(id);
+        if (attachment?.tunnel === tunnel) this.receive(attachment, bytes, start, end);
       },
       handleBatchEnd: () => this.session.flush(),
     };
   }
 
-  private receive(way: Way, bytes: Buffer, start: number, end: number): void {
+  private receive(attachment: Attachment, bytes: Buffer, start: number, end: number): void {
     const frame = decodeFrame(bytes, start, end);
     if (!frame) this.counters.datagramFramesMalformed++;
-    else if (frame.type === 'attached') this.onAttached(way);
-    else if (frame.type === 'detached') this.onDetached(way, frame.reason);
+    else if (frame.type === 'attached') this.onAttached(attachment);
+    else if (frame.type === 'detached') this.onDetached(attachment, frame.reason);
     else if (frame.type === 'failure') {
       if (frame.failure === 'busy') this.pause();
       this.flows.get(frame.flow)?.fail(frame.peer, frame.failure);
     } else {
       if (frame.type === 'data' && ((frame.sequence - this.newestSequence) | 0) > 0)
         this.newestSequence = frame.sequence;
-      this.session.receive(way.path, frame);
+      this.session.receive(attachment.path, frame);
     }
   }
 
-  private onAttached(way: Way): void {
-    const { path, attempts } = way;
+  private onAttached(attachment: Attachment): void {
+    const { path, attempts } = attachment;
     if (path.confirmed) return;
-    if (attempts === 1) path.meter.onRtt(this.now, this.now - way.attachedAt);
-    way.denied = false;
-    this.session.confirmPath(path, attempts > 1 || way.generation > this.ways.size);
+    if (attempts === 1) path.meter.onRtt(this.now, this.now - attachment.attachedAt);
+    attachment.denied = false;
+    this.session.confirmPath(path, attempts > 1 || attachment.generation > this.attachments.size);
     this.updatePlan();
     path.ping(this.now);
   }
 
-  private onDetached(way: Way, reason: Detachment): void {
+  private onDetached(attachment: Attachment, reason: Detachment): void {
     if (reason === 'busy') this.pause();
-    if (!way.over) {
+    if (!attachment.over) {
       if (reason !== 'unknown') this.pause();
-      return this.remove(way);
+      return this.remove(attachment);
     }
-    if (way.path.confirmed) Object.assign(way, this.freshPath(way.id, way.tunnel));
+    if (attachment.path.confirmed) Object.assign(attachment, this.freshPath(attachment.id, attachment.tunnel));
     if (reason !== 'unknown') {
-      way.denied = true;
-      way.attachAt = this.now + PAUSE_MS;
-    } else if (!way.denied && this.now >= way.attachedAt + ATTACH_RETRY.leastMs) way.attachAt = this.now;
+      attachment.denied = true;
+      attachment.attachAt = this.now + PAUSE_MS;
+    } else if (!attachment.denied && this.now >= attachment.attachedAt + ATTACH_RETRY.leastMs)
+      attachment.attachAt = this.now;
     this.review();
   }
-}
-
-function works({ path }: Way, now: number): boolean {
-  return path.confirmed && !path.isDead(now);
 }

@@ -61,6 +61,13 @@ export class Datagrams implements SocketOwner {
     return new ApplicationSocket(this.context, this, source, application);
   }
 
+  /** Why no converter would take a new flow, if that is so. */
+  obstacle(): string | undefined {
+    const chosen = this.sessions.choose(this.parts.router.mayGoDirect);
+    this.keepWatch();
+    return typeof chosen === 'string' ? chosen : undefined;
+  }
+
   /** The sockets that have been used lately. */
   recent(): ApplicationSocket[] {
     const since = this.context.stack.now() - RECENT_MS;

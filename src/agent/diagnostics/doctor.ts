@@ -5,6 +5,7 @@ import type { RemoteConverter } from '../converters/remote-converter.ts';
 import type { Engine } from '../engine.ts';
 import { requiresEncryption } from '../privacy.ts';
 import { delay } from '../race.ts';
+import { examineUdp } from './call-test.ts';
 import { encryptionStatus } from './encryption-status.ts';
 import { ASK_FOR_INVITATION, type LinkResult, type Symptom, testLink, withoutUdp } from './link-test.ts';
 import { acceptsTcp } from './port-tests.ts';
@@ -42,6 +43,7 @@ export async function diagnose(engine: Engine, enrolment?: () => EnrolmentStatus
       ...(membership ? [membership] : examineEncryption(engine)),
       ...converterFindings,
       ...(results.length === 0 ? [NO_LINK] : results.map((result) => withoutSymptom(result, shared))),
+      ...(tested?.state === 'up' ? await examineUdp(engine, shared === 'udpClosed') : []),
       ...examineAgent(engine, membership !== undefined),
     ];
     return findings.sort((a, b) => SEVERITY.indexOf(a.result) - SEVERITY.indexOf(b.result));
@@ -102,7 +104,7 @@ function* examineAgent({ context, links, converters, router, capture }: Engine, 
     yield { subject: 'helper', result: 'ok', text: `Native MPTCP is available, through ${how}.` };
   }
   if (capture.problem) yield { subject: 'capture', result: 'failed', ...capture.problem };
-  if (capture.active) yield { subject: 'capture', result: 'ok', text: "Applications' TCP is captured." };
+  if (capture.active) yield { subject: 'capture', result: 'ok', text: "Applications' TCP and UDP are captured." };
   if (!converters.configured && !lapsed) {
     yield {
       subject: 'converter',

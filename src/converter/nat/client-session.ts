@@ -3,6 +3,7 @@ import { DatagramSession, type Flow } from '../../datagram/session.ts';
 import type { DataFrame, Failure } from '../../datagram/wire.ts';
 import type { Endpoint } from '../../packet/address.ts';
 import type { Clock } from '../../session/environment.ts';
+import { TokenBucket } from '../../stack/token-bucket.ts';
 import type { Client } from '../dialer.ts';
 import type { NatCounters } from './counters.ts';
 import type { Mapping, Nat } from './nat.ts';
@@ -27,7 +28,7 @@ export class ClientSession {
   heardAt: number;
   private readonly flows = new Map<number, { readonly flow: Flow; readonly mapping: Mapping }>();
   private readonly ended = new Set<number>();
-  private failures = { count: 0, since: -Infinity };
+  private readonly failures = new TokenBucket();
 
   /** `source` is where the client was last heard from. */
   constructor(
@@ -43,12 +44,17 @@ export class ClientSession {
     return this.flows.size;
   }
 
+  has(flow: number): boolean {
+    return this.flows.has(flow);
+  }
+
   /** Gives the frame's flow a mapping if it has none, or tells the client why not. */
-  prepare({ flow: id, peer }: DataFrame): void {
+  prepare({ flow: id, peer, copy }: DataFrame): void {
     if (this.flows.has(id) || this.ended.has(id)) return;
     const { nat, counters, client } = this.options;
     const { session } = this;
     if (!nat.permits(peer)) {
+      if (copy) return;
       counters.datagramsProhibited++;
       return this.fail(id, peer, 'prohibited');
     }
@@ -99,8 +105,7 @@ export class ClientSession {
   }
 
   private fail(flow: number, peer: Endpoint, failure: Failure): void {
-    const now = this.options.clock.now();
-    if (now - this.failures.since >= 1000) this.failures = { count: 0, since: now };
-    if (this.failures.count++ < FAILURES_PER_SECOND) this.session.sendControl({ type: 'failure', flow, failure, peer });
+    if (!this.failures.take(this.options.clock.now(), FAILURES_PER_SECOND)) return;
+    this.session.sendControl({ type: 'failure', flow, failure, peer });
   }
 }

@@ -4,11 +4,12 @@ import { decodeMessage } from '../../convert/message.ts';
 import { PREFERENCES_TYPE } from '../../convert/preferences.ts';
 import { DATAGRAM_STREAM } from '../../convert/services.ts';
 import type { DatagramPath } from '../../datagram/path.ts';
-import { StreamTunnel } from '../../datagram/stream-tunnel.ts';
+import { STREAM_ID_LENGTH, StreamTunnel } from '../../datagram/stream-tunnel.ts';
 import { type AttachFrame, decodeFrame, type Detachment, encodeControl, type Frame } from '../../datagram/wire.ts';
 import { type Endpoint, sameEndpoint } from '../../packet/address.ts';
 import type { ClientFrameReceiver, ClientTunnel, FrameTunnel } from '../../packet/frame.ts';
 import { Alarm } from '../../session/environment.ts';
+import { TokenBucket } from '../../stack/token-bucket.ts';
 import { type Access, clientAt } from '../access.ts';
 import type { Request } from '../admission.ts';
 import { type Client, type Dialer, localService } from '../dialer.ts';
@@ -21,6 +22,10 @@ import { Nat, type NatOptions, type NatPolicy } from './nat.ts';
 const SWEEP_MS = 5_000;
 /** An address that may be spoofed gets this many datagrams through, as a SYN would, and this long to prove itself. */
 const UNPROVEN = { datagrams: 32, ms: 4_000 };
+/** Such addresses' mappings last ten seconds at most, so that at this rate they never hold an eighth of the table. */
+const UNPROVEN_SHARE_PER_SECOND = 1 / 80;
+/** Laptops behind one listed address are one client. */
+const MAX_SESSIONS_PER_CLIENT = 256;
 /** A session outlasts its mappings, so that its agent always gives it up first. */
 const SESSION_SLACK_MS = 330_000;
 /** A drain waits for calls, but not for sockets that have fallen quiet. */
@@ -35,6 +40,7 @@ export interface DatagramPolicy extends NatPolicy {
 export interface DatagramRelayOptions extends Omit<NatOptions, 'counters'> {
   readonly quotas: Quotas;
   policy(): DatagramPolicy;
+  randomBytes(count: number): Uint8Array;
   /** Behind a balancer, this node's own addresses. */
   readonly node?: readonly Endpoint[];
 }
@@ -44,7 +50,7 @@ interface Entrance {
   readonly tunnel: FrameTunnel;
   readonly source: Endpoint;
   readonly proven: boolean;
-  /** The client that the tunnel or stream has authenticated by itself. */
+  /** The client that an encrypted tunnel has authenticated by itself. */
   readonly client: Client | undefined;
 }
 
@@ -72,6 +78,8 @@ export class DatagramRelay implements ClientFrameReceiver {
   private readonly members = new Map<string, Member>();
   private readonly attachments = new Map<FrameTunnel, Attachment>();
   private readonly touched = new Set<{ flush(): void }>();
+  private readonly sessionsByClient = new Map<string, number>();
+  private readonly unprovenMappings = new TokenBucket();
   private readonly sweeper: Alarm;
   private onDrained: (() => void) | undefined;
 
@@ -93,9 +101,10 @@ export class DatagramRelay implements ClientFrameReceiver {
   /** Serves the stream that carries frames where UDP is blocked. */
   intercept(destination: Endpoint): Dialer | undefined {
     if (!sameEndpoint(destination, DATAGRAM_STREAM) || !this.enabled) return undefined;
-    return localService((stream, onDone, client) => {
-      const tunnel = new StreamTunnel(stream);
-      const entrance = { tunnel, source: stream.remote, proven: true, client };
+    return localService((stream, onDone) => {
+      const tunnel = StreamTunnel.atConverter(stream, this.options.randomBytes(STREAM_ID_LENGTH));
+      // Its request's cookie may have been overheard, so the attachment needs one that is made for the stream's id.
+      const entrance = { tunnel, source: stream.remote, proven: true, client: undefined };
       const handleFrame = (_: unknown, bytes: Buffer, start: number, end: number): void =>
         this.receive(tunnel, decodeFrame(bytes, start, end), () => entrance);
       tunnel.start({ handleFrame, handleBatchEnd: () => this.handleBatchEnd() }, () => {
@@ -144,8 +153,9 @@ export class DatagramRelay implements ClientFrameReceiver {
     const idleMs = this.onDrained ? DRAINING_IDLE_MS : udp.idleSeconds * 1000;
     for (const attachment of this.attachments.values()) {
       const { member, entrance, since } = attachment;
-      const listed = entrance.client ?? member.client.client.device ?? access.lists(entrance.source.address);
-      if (!listed) this.detach(attachment, 'denied');
+      const listed = member.client.client.device ?? access.lists(entrance.source.address);
+      if (!listed && member.attachments.size === 1) this.end(member, 'denied');
+      else if (!listed) this.detach(attachment, 'denied');
       else if (!entrance.proven && now - since > UNPROVEN.ms) this.detach(attachment);
     }
     for (const member of this.members.values()) {
@@ -184,9 +194,10 @@ export class DatagramRelay implements ClientFrameReceiver {
     const { member, entrance, path } = attachment;
     const { client } = member;
     if (!entrance.proven) {
-      if (frame.type === 'data' && attachment.unproven++ >= UNPROVEN.datagrams) {
+      if (frame.type === 'data' && !this.allowsUnproven(attachment, frame.flow)) {
         this.counters.datagramsUnproven++;
-        return;
+        // It did arrive, so it must not count against the link.
+        return path.onNumbered(this.options.clock.now(), frame.number, 'sparse');
       }
     } else if (!member.proven) {
       member.proven = true;
@@ -200,6 +211,14 @@ export class DatagramRelay implements ClientFrameReceiver {
     else if (frame.type === 'end') return this.end(member);
     else if ('plan' in frame) client.session.adopt(frame.plan);
     client.session.receive(path, frame);
+  }
+
+  private allowsUnproven(attachment: Attachment, flow: number): boolean {
+    const { client, proven } = attachment.member;
+    if (attachment.unproven++ >= UNPROVEN.datagrams) return false;
+    if (proven || client.client.device !== undefined || client.has(flow)) return true;
+    const perSecond = Math.ceil(this.options.policy().udp.mappings * UNPROVEN_SHARE_PER_SECOND);
+    return this.unprovenMappings.take(this.options.clock.now(), perSecond);
   }
 
   private attach(entrance: Entrance, frame: AttachFrame): void {
@@ -238,7 +257,9 @@ export class DatagramRelay implements ClientFrameReceiver {
     const known = this.members.get(key);
     if (known) return known.client.client.device === client.device ? known : 'denied';
 
-    const lease = this.onDrained ? 'draining' : quotas.acquire(client, entrance.proven || client.device !== undefined);
+    const sessions = this.sessionsByClient.get(client.key) ?? 0;
+    if (this.onDrained || sessions >= MAX_SESSIONS_PER_CLIENT) return 'busy';
+    const lease = quotas.acquire(client, entrance.proven || client.device !== undefined);
     if (typeof lease === 'string') return 'busy';
     const { nat, counters } = this;
     const admits = (): boolean => !this.onDrained && quotas.allowsRequest(client);
@@ -247,19 +268,21 @@ export class DatagramRelay implements ClientFrameReceiver {
     session.session.setPlan(frame.plan);
     const member = { key, client: session, lease, attachments: new Map(), proven: false };
     this.members.set(key, member);
+    this.sessionsByClient.set(client.key, sessions + 1);
     counters.datagramSessions++;
     if (!this.sweeper.isSet) this.sweeper.set(SWEEP_MS, () => this.sweep());
     return member;
   }
 
-  private authorize({ source, proven }: Entrance, { request, session }: AttachFrame): Client | Detachment {
+  private authorize({ tunnel, source, proven }: Entrance, { request, session }: AttachFrame): Client | Detachment {
     const { access, refusesClear } = this.options.policy();
     const decoded = decodeMessage(request);
-    if (refusesClear || decoded.kind !== 'message') return 'denied';
+    if ((refusesClear && !(tunnel instanceof StreamTunnel)) || decoded.kind !== 'message') return 'denied';
     const { message } = decoded;
-    // A device's cookie vouches for the request, and so for this one session.
-    const named = message.extensions?.get(DATAGRAMS_TYPE)?.subarray(0, session.length);
-    if (!named || Buffer.compare(named, session) !== 0) return 'denied';
+    // A device's cookie vouches for the request, and so for this one session in this one tunnel.
+    const binding = Buffer.concat([session, tunnel.id]);
+    const named = message.extensions?.get(DATAGRAMS_TYPE)?.subarray(0, binding.length);
+    if (!named || !binding.equals(named)) return 'unknown';
     const client = access.authorize(message, source);
     if (!('code' in client)) {
       client.spendCookie?.();
@@ -289,6 +312,10 @@ export class DatagramRelay implements ClientFrameReceiver {
   private end(member: Member, reason?: Detachment): void {
     for (const attachment of member.attachments.values()) this.detach(attachment, reason);
     this.members.delete(member.key);
+    const { key } = member.client.client;
+    const left = this.sessionsByClient.get(key)! - 1;
+    if (left > 0) this.sessionsByClient.set(key, left);
+    else this.sessionsByClient.delete(key);
     member.client.close();
     member.lease.release();
   }

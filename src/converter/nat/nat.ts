@@ -1,7 +1,8 @@
 // The converter's NAT for UDP (RFC 4787). A mapping is one socket here for one socket of a client's application.
 import type { UdpSettings } from '../../config/converter-udp.ts';
+import { DATAGRAM_ECHO } from '../../convert/services.ts';
 import type { Failure } from '../../datagram/wire.ts';
-import { type Endpoint, familyOf, isUnicast } from '../../packet/address.ts';
+import { type Endpoint, familyOf, isUnicast, sameEndpoint } from '../../packet/address.ts';
 import type { Clock } from '../../session/environment.ts';
 import { type DatagramSocket, trainOf } from '../../transport/udp/socket.ts';
 import type { DestinationPolicy } from '../destinations.ts';
@@ -107,6 +108,7 @@ export class Nat {
   permits(peer: Endpoint): boolean {
     const { destinations, hairpin } = this.options.policy();
     if (this.byExternal.has(nameOf(peer))) return hairpin;
+    if (sameEndpoint(peer, DATAGRAM_ECHO)) return true;
     return peer.port !== 0 && isUnicast(peer.address) && destinations(peer);
   }
 
@@ -120,7 +122,8 @@ export class Nat {
     }
     mapping.usedAt = clock.now();
     const policy = this.options.policy();
-    if (allowed?.policy !== policy || allowed.peer.address !== peer.address || allowed.peer.port !== peer.port) {
+    if (allowed?.policy !== policy || !sameEndpoint(allowed.peer, peer)) {
+      if (sameEndpoint(peer, DATAGRAM_ECHO)) return inside.deliver(peer, payload);
       if (familyOf(peer.address) !== familyOf(socket.local.address) || !this.permits(peer)) {
         counters.datagramsProhibited++;
         return inside.fail(peer, 'prohibited');

@@ -2,6 +2,7 @@
 import { type Family, familyOf } from '../../packet/address.ts';
 import { DNS_PORT } from '../dns/message.ts';
 import type { UidRange } from './accounts.ts';
+import { answerChains } from './captured-udp-rules.ts';
 import { defaultRouteBy, isOwnDevice, type KernelNetwork, MAIN_TABLE } from './kernel-records.ts';
 import { killSwitchRules } from './kill-switch.ts';
 import type { DefaultRoute, RoutingRule } from './policy-routing.ts';
@@ -81,6 +82,7 @@ export function planCapture(
   for (const family of families) {
     tables.set(`${ip(family)} plait_dns`, dnsChains(family, tun, others));
     tables.set(`${ip(family)} plait_strays`, strayChains(family, tun));
+    if (settings.udp !== undefined) tables.set(`${ip(family)} plait_answers`, answerChains(family, tun, CAPTURE_MARK));
   }
   if (withheld.length > 0) tables.set('inet plait_withhold', withholdChain(withheld, others));
   if (settings.udp !== undefined) tables.set('inet plait_udp', udpChain(settings, network, others));
@@ -201,7 +203,7 @@ function killChains(except: readonly string[], network: KernelNetwork, others: r
  * first packet on, so servers' answers and flows that are older than capture go on as they were.
  */
 function udpChain({ udp, exempt = [] }: CaptureSettings, network: KernelNetwork, others: readonly UidRange[]): string {
-  const ways = network.devices.filter(
+  const uplinks = network.devices.filter(
     (device) =>
       !isOwnDevice(device) &&
       !isVpn(device, network) &&
@@ -213,7 +215,7 @@ function udpChain({ udp, exempt = [] }: CaptureSettings, network: KernelNetwork,
     ...forUsers(others, 'accept'),
     ...spareLan(network),
     ...exempt.map((address) => `${ip(familyOf(address))} daddr ${address} accept`),
-    `meta oif ${set(ways.map(({ index }) => index))} ct mark 0 ct mark set ${CAPTURE_MARK} ${take}`,
+    `meta oif ${set(uplinks.map(({ index }) => index))} ct mark 0 ct mark set ${CAPTURE_MARK} ${take}`,
   ];
   return chain('take', 'route hook output priority -152', [
     'meta l4proto != udp accept',
@@ -221,7 +223,7 @@ function udpChain({ udp, exempt = [] }: CaptureSettings, network: KernelNetwork,
     ...SPARE_OWN,
     `ct mark ${CAPTURE_MARK} ${take} accept`,
     'ct state != new accept',
-    ...(udp && ways.length > 0 ? fresh : []),
+    ...(udp && uplinks.length > 0 ? fresh : []),
   ]);
 }
 

@@ -20,7 +20,7 @@ import { outerLength, Tcp } from './wire.ts';
 const MAX_PEERS = 64;
 /** These ports exist only inside the tunnel, so they can clash with nothing on the host. */
 const INNER_PORTS = { first: 1024, last: 65_535 };
-const NO_TUNNEL: OpenFrameTunnel = { room: 0, send: () => {}, flush: () => {}, close: () => {} };
+const NO_TUNNEL: OpenFrameTunnel = { id: new Uint8Array(), room: 0, send: () => {}, flush: () => {}, close: () => {} };
 
 export async function openUdpPath(options: UdpPathOptions): Promise<UdpPath> {
   const environment = options.encryption ? await encryptingEnvironment() : systemEnvironment;

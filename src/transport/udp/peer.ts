@@ -104,7 +104,11 @@ export class Peer implements Origin, TunnelEvents {
 
   openFrames(receiver: FrameReceiver): OpenFrameTunnel {
     const { link, localAddress } = this;
+    const current = (): PeerTunnel => this.tunnel;
     const tunnel: OpenFrameTunnel = {
+      get id() {
+        return current().id;
+      },
       get room() {
         return link.mtu - ipHeaderLength(localAddress);
       },

@@ -134,6 +134,10 @@ class Frames implements ClientTunnel {
     this.queue = new FrameQueue(Type.frameDown, tunnel);
   }
 
+  get id(): Uint8Array {
+    return this.tunnel.id;
+  }
+
   get room(): number {
     return this.tunnel.mtu - ipHeaderLength(this.local.address);
   }

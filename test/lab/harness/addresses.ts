@@ -8,9 +8,18 @@ export const SOCKS = { address: '127.0.0.1', port: 1080 };
 /**
  * The origin's services. HTTP answers `GET /bytes/N` with the pattern, and names the client in `X-Peer`. `digest`
  * answers the client's end of stream with the SHA-256 of what it read. `echo` is on UDP too, where it answers with
- * the sender's address.
+ * the sender's address. `mirror` sends each datagram back.
  */
-export const PORTS = { http: 80, mptcpHttp: 8080, echo: 7, digest: 9, mptcpDigest: 8009, greeting: 25, closed: 81 };
+export const PORTS = {
+  http: 80,
+  mptcpHttp: 8080,
+  echo: 7,
+  digest: 9,
+  mptcpDigest: 8009,
+  greeting: 25,
+  closed: 81,
+  mirror: 3478,
+};
 export const GREETING = '220 ready\r\n';
 
 /** The laptop is host 2 of each network and its gateway host 1. IPv4 is translated to `nat`. */

@@ -42,6 +42,9 @@ export interface BenchOptions {
   readonly extensions?: SettingsInput['extensions'];
   /** The converter's own services. */
   readonly intercept?: RelayOptions['intercept'];
+  readonly negotiators?: RelayOptions['negotiators'];
+  /** Takes the place of these parts of the agent's network. */
+  readonly network?: Partial<AgentNetwork>;
   /** What earlier runs saved. */
   readonly disk?: { usage?: ReturnType<UsageStore['readOrSetAside']> };
   /** Runs before the agent starts. */
@@ -166,7 +169,7 @@ export class Bench {
     const quiet = () => {};
     this.engine = new Engine({
       stack: this.laptop.stack,
-      network: this.agentNetwork(),
+      network: { ...this.agentNetwork(), ...options.network },
       log: { error: quiet, warn: quiet, info: quiet, debug: quiet },
       usageStore: { readOrSetAside: () => disk.usage, save: async (days) => void (disk.usage = structuredClone(days)) },
       settings: () => this.settings,
@@ -381,7 +384,7 @@ export class Bench {
         // The tunnel leads to the first converter alone.
         const reach = (remote: string) =>
           this.converterLink.addresses.includes(remote) ? translate!(remote) : undefined;
-        const openFrames = () => ({ room: 0, send() {}, flush() {}, close() {} });
+        const openFrames = () => ({ id: new Uint8Array(), room: 0, send() {}, flush() {}, close() {} });
         const path = { link: tunnel.near, address, ports: KERNEL_PORTS, translate: reach, openFrames };
         return { path, counters: {}, close: () => tunnel.reshape({ cut: true }) };
       },
@@ -439,15 +442,18 @@ export class Bench {
   }
 }
 
-function startRelay({ stack }: Host, link: SimulatedLink, { extensions, intercept }: BenchOptions): Relay {
+function startRelay({ stack }: Host, link: SimulatedLink, options: BenchOptions): Relay {
+  const { extensions, intercept } = options;
   const dial = stackDialer(stack, ({ destination }) => link.path(familyOf(destination.address)));
   const policy = settingsSchema.parse({ extensions });
-  const negotiators = extensions && [
-    extensionsNegotiator(
-      () => policy,
-      () => undefined,
-    ),
-  ];
+  const negotiators = [...(options.negotiators ?? [])];
+  if (extensions)
+    negotiators.push(
+      extensionsNegotiator(
+        () => policy,
+        () => undefined,
+      ),
+    );
   const relay = new Relay({ stack, dial, intercept, negotiators, access: OPEN_ACCESS, destinations: ANY_DESTINATION });
   for (const address of link.addresses) relay.listen({ address, port: CONVERTER.port });
   return relay;

@@ -48,4 +48,6 @@ listen(
 );
 const datagrams = bindDatagram({ address: '::', port: PORTS.echo });
 datagrams.on('message', (_, { address, port }) => datagrams.send(canonicalAddress(address)!, port, address));
+const mirror = bindDatagram({ address: '::', port: PORTS.mirror });
+mirror.on('message', (datagram, { address, port }) => mirror.send(datagram, port, address));
 console.log('ready');
