@@ -15,6 +15,7 @@ import { Rates } from '../parts/rates.tsx';
 const STATE_TONES: Record<LinkState, Tone | undefined> = {
   up: 'good',
   standby: 'info',
+  weak: 'warning',
   stalled: 'error',
   portal: 'warning',
   blocked: 'warning',

@@ -26,6 +26,8 @@ import { requiresEncryption } from './privacy.ts';
 import { delay } from './race.ts';
 import { Resolver } from './dns/resolver.ts';
 import { Usage, type UsageStore } from './links/usage.ts';
+import { WeakLinks } from './links/weak-links.ts';
+import { LinkQuality } from './diagnostics/link-quality.ts';
 
 /** Lets the last resets leave before the devices go. */
 const RESET_FLUSH_MS = 5;
@@ -51,6 +53,8 @@ export class Engine {
   readonly dialer: Dialer;
   readonly usage: Usage;
   readonly monitor: Monitor;
+  readonly weakLinks: WeakLinks;
+  readonly quality: LinkQuality;
   readonly connections: Connections;
   readonly datagrams: Datagrams;
   readonly capture: Capture;
@@ -93,8 +97,8 @@ export class Engine {
     const router = new Router(context, links, nameServers);
     const direct = new Direct(context, links);
     const portals = new Portals(context, links, direct, resolver);
-    const converters: ConverterPool = new ConverterPool(context, links, resolver, (link, converter) =>
-      portals.suspect(link, converter),
+    const converters: ConverterPool = new ConverterPool(context, links, resolver, ({ link, state }, converter) =>
+      state === 'late' ? this.weakLinks.suspect(link) : portals.suspect(link, converter),
     );
     const usage = new Usage(context, options.usageStore);
     this.context = context;
@@ -112,16 +116,20 @@ export class Engine {
       direct,
       bonded: new BondedDialer(context, links, converters, direct),
     });
+    const weakLinks = new WeakLinks(context, links, converters, (link) => this.quality.of(link.name));
+    this.weakLinks = weakLinks;
     this.monitor = new Monitor(context, {
       links,
       converters,
       portals,
       usage,
+      weakLinks,
       onWake: () => void this.wake(),
       onTraffic: () => this.connections.followFirewall(),
     });
     this.connections = new Connections(context, links, router, this.monitor);
     this.datagrams = new Datagrams(context, { links, router, converters, monitor: this.monitor });
+    this.quality = new LinkQuality(stack, this.connections.open);
     this.capture = new Capture(context, {
       datagrams: this.datagrams,
       links,
@@ -152,6 +160,7 @@ export class Engine {
   async applySettings(): Promise<void> {
     const updated = this.updateLinks();
     this.converters.configure();
+    this.weakLinks.onSettingsChanged();
     this.followEncryption();
     await updated;
     await this.capture.update();

@@ -28,6 +28,7 @@ const BLOCKED: Cell = { text: 'Blocked: nothing is sent until it can be encrypte
 const LINK_STYLES: Readonly<Record<LinkState, Style>> = {
   up: 'green',
   standby: 'cyan',
+  weak: 'yellow',
   stalled: 'red',
   portal: 'yellow',
   blocked: 'red',

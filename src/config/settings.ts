@@ -93,6 +93,12 @@ export const settingsSchema = z
       .default({})
       .describe('For every link of a kind. "links" wins, unless this is locked.'),
     mode: modeSchema.default('failover').describe('Use links together, one at a time, or send everything on each.'),
+    weakLinkMbps: z
+      .number(field.expected('a rate in Mbit/s from 0 to 100'))
+      .min(0, field.expected('a rate in Mbit/s from 0 to 100'))
+      .max(100, field.expected('a rate in Mbit/s from 0 to 100'))
+      .default(1)
+      .describe('In failover mode, a link that cannot carry this many Mbit/s counts as failing. 0 switches that off.'),
     rules: z.array(rule).max(MAX_RULES).default([]).describe('The first rule whose conditions all match decides.'),
     bypass: z.boolean().default(true).describe('Go straight to servers that speak MPTCP.'),
     capture: z.boolean().default(false).describe('Also take the TCP and UDP of applications that know no proxy.'),

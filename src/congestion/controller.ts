@@ -11,6 +11,8 @@ export interface AckSample {
   inFlight: number;
   /** Zero when this acknowledgment gave no sample. */
   rtt: number;
+  /** The part of `rtt` that the acknowledgment spent queueing on its way back, as far as is known. */
+  returnDelay: number;
   smoothedRtt: number;
   /** Zero when this acknowledgment gave no sample. */
   deliveryRate: number;
@@ -22,7 +24,7 @@ export interface AckSample {
   inRecovery: boolean;
 }
 
-/** One subflow's congestion control. The sender obeys both `window` and `pacingRate`. */
+/** The congestion control of one subflow, or of all that share it. The sender obeys both `window` and `pacingRate`. */
 export interface CongestionController {
   readonly window: number;
   readonly pacingRate: number;
@@ -38,7 +40,7 @@ export interface CongestionController {
   onTimeout(now: number, inFlight: number): void;
   /** The last loss or timeout was spurious. */
   onUndo(): void;
-  /** The subflow is gone, and no longer counts in any coupling. */
+  /** Its last subflow is gone, and it no longer counts in any coupling. A shared controller may be used again. */
   close(): void;
 }
 
@@ -48,31 +50,22 @@ export interface WarmStart {
   readonly minRtt: number;
 }
 
-/** What the controllers of all connections over one link to one peer tell each other (RFC 9040 section 7). */
-export class Ensemble {
-  /** The least delay, as a busy connection last knew it. */
-  minRtt = Infinity;
-  minRttAt = -Infinity;
-  /** When one of them last asked all to drain the queue, so that the least delay shows. */
-  drainAt = -Infinity;
-  /** Until then they compete with a rival for the queue. */
-  contestEndsAt = -Infinity;
-  /** The running total of the bytes that they have delivered. */
-  delivered = 0;
-}
-
 export interface SubflowStart {
   readonly now: number;
   readonly segmentSize: number;
   /** From the handshake, or a guess. */
   readonly rtt: number;
   readonly warm: WarmStart | undefined;
-  readonly ensemble: Ensemble;
 }
 
 /** The controllers of one connection, which an algorithm may couple. */
 export interface CongestionGroup {
   add(start: SubflowStart): CongestionController;
+  /**
+   * Present if one controller serves all connections over a link to a host. Each subflow then reports its controller
+   * here, whichever connection's group made it.
+   */
+  share?(controller: CongestionController): void;
   /** The receiver, which sees one-way delays, has said whether two subflows share a bottleneck. That outranks our own guess. */
   report?(a: CongestionController, b: CongestionController, shared: boolean): void;
 }

@@ -4,6 +4,7 @@ const FALL_STEPS = 64;
 /** Multiples of each mean. More would fill jittery links better, but set flows that share a queue against each other. */
 const WIGGLES = 4;
 const FALLS = 40;
+const GAPS = 2;
 const MAX_JITTER_MS = 40;
 const STEPS_IGNORED_AFTER_LOSS = 32;
 
@@ -14,6 +15,7 @@ const STEPS_IGNORED_AFTER_LOSS = 32;
 export class Jitter {
   private meanWiggle = 0;
   private meanFall = 0;
+  private meanGap = 0;
   private lastStep = 0;
   private lastSurplusMs = 0;
   private steps = 0;
@@ -21,7 +23,7 @@ export class Jitter {
 
   /** How much added delay is no sign of a queue. */
   get ms(): number {
-    return Math.min(MAX_JITTER_MS, Math.max(WIGGLES * this.meanWiggle, FALLS * this.meanFall));
+    return Math.min(MAX_JITTER_MS, Math.max(WIGGLES * this.meanWiggle, FALLS * this.meanFall, GAPS * this.meanGap));
   }
 
   /**
@@ -29,7 +31,7 @@ export class Jitter {
    * acknowledged meanwhile beyond what the path's rate explains. A queue of ours leaves none as it drains, and the
    * pause after a burst leaves none in the part before.
    */
-  add(step: number, surplusMs: number): void {
+  add(step: number, surplusMs: number, gap: number): void {
     if (this.ignoredSteps-- > 0) return;
     const wiggle = step * this.lastStep < 0 ? Math.min(Math.abs(step), Math.abs(this.lastStep)) : 0;
     const fall = Math.max(0, Math.min(-step, surplusMs, this.lastSurplusMs));
@@ -37,12 +39,13 @@ export class Jitter {
     this.lastSurplusMs = surplusMs;
     this.steps++;
     this.meanWiggle += (wiggle - this.meanWiggle) / Math.min(this.steps, WIGGLE_STEPS);
+    this.meanGap += (gap - this.meanGap) / Math.min(this.steps, FALL_STEPS);
     this.meanFall += (fall - this.meanFall) / Math.min(this.steps, FALL_STEPS);
   }
 
   /** The delay may have been a queue after all, and the rivals that now back off will make it fall. */
   onCongestion(): void {
-    this.meanWiggle = this.meanFall = 0;
+    this.meanWiggle = this.meanFall = this.meanGap = 0;
     this.ignoredSteps = STEPS_IGNORED_AFTER_LOSS;
   }
 }

@@ -57,7 +57,7 @@ export abstract class ModelController implements CongestionController {
     this.onUndo();
   }
 
-  onTimeout(): void {
+  onTimeout(_now: number): void {
     this.windowBeforeTimeout = Math.max(this.windowBeforeTimeout, this.window);
     this.window = this.segmentSize;
     this.model.distrust(ROUNDS_AFTER_TIMEOUT);

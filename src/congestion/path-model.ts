@@ -1,5 +1,5 @@
 // What BBR and its relatives measure: the path's greatest rate, its least delay, and how bursty its acknowledgments are.
-import type { AckSample, Ensemble, SubflowStart } from './controller.ts';
+import type { AckSample, SubflowStart } from './controller.ts';
 import { Jitter } from './jitter.ts';
 import { INITIAL_SEGMENTS, MIN_RTT_MS } from './window.ts';
 
@@ -35,10 +35,12 @@ export class Round {
   minRtt = Infinity;
   acked = 0;
   lost = 0;
-  /** What the whole ensemble delivered meanwhile. */
-  ensembleRate = 0;
   /** No sample of it tested the path. */
   appLimited = true;
+
+  get rate(): number {
+    return this.acked / Math.max(MIN_RTT_MS, this.duration);
+  }
 
   get lossRatio(): number {
     return this.lost / Math.max(1, this.lost + this.acked);
@@ -60,15 +62,13 @@ export class Round {
 const HOST_DELAY_MS = 1.5;
 /** Much is divided by the rate. */
 const MIN_RATE = 0.1;
-const ENSEMBLE_FRESH_MS = 1000;
-const PINNED_SPAN_ROUNDS = 3;
 const AGGREGATION_ROUNDS = 5;
 const MAX_AGGREGATION_MS = 100;
 /** A lesser flow would not move a queue that others keep full. */
-const TELLING_ROUND_BYTES = 64_000;
-const LIGHTER_ROUND = 0.85;
+const TELLING_ROUND_BYTES = 32_000;
+const LIGHTER_ROUND = 0.88;
 const LITTLE_LOSS = 0.05;
-const SAME_DELAY = 0.01;
+const SAME_DELAY_MS = 0.6;
 
 export class PathModel {
   readonly maxRate = new RecentMax();
@@ -80,31 +80,28 @@ export class PathModel {
   lastRound = new Round();
   /** The rate to assume until the path has been tested: the initial window's, or an earlier connection's. */
   assumedRate: number;
+  /** How long acknowledgments have lately queued. No other delay here includes that. */
+  private returnDelay = 0;
   private distrustedRounds = 0;
-  private pinnedRounds = 0;
   private pinnedRate = 0;
   private recentRtt = Infinity;
+  private ackedAt = -Infinity;
+  private readonly segmentSize: number;
   private earlierRtt = Infinity;
   private recentSince = -Infinity;
   private recentAcked = 0;
-  private readonly ensemble: Ensemble;
-  private ensembleDelivered: number;
   private roundStart: number;
-  private measuredRtt: boolean;
+  private measuredRtt = false;
   private roundEnd = 0;
-  /** Of the round before `lastRound`. */
-  private formerRtt = Infinity;
-  private formerAcked = 0;
+  /** The least delay that the last few rounds have all had, and the most that any of them carried. */
+  private steadyRtt = Infinity;
+  private steadyAcked = 0;
   private readonly extraAcked = new RecentMax();
   private epochStart = 0;
   private epochAcked = 0;
 
-  constructor({ now, rtt, segmentSize, warm, ensemble }: SubflowStart) {
-    this.ensemble = ensemble;
-    this.ensembleDelivered = ensemble.delivered;
-    // A newcomer would take the queue of those already sending for part of the path.
-    this.measuredRtt = now - ensemble.minRttAt < ENSEMBLE_FRESH_MS;
-    if (this.measuredRtt) rtt = Math.min(rtt, ensemble.minRtt);
+  constructor({ now, rtt, segmentSize, warm }: SubflowStart) {
+    this.segmentSize = segmentSize;
     this.minRtt = Math.max(MIN_RTT_MS, rtt);
     this.minRttAt = this.roundStart = now;
     this.assumedRate = Math.max((INITIAL_SEGMENTS * segmentSize) / (this.minRtt + HOST_DELAY_MS), warm?.bandwidth ?? 0);
@@ -122,7 +119,7 @@ export class PathModel {
 
   /** The bandwidth-delay product. */
   get pipe(): number {
-    return this.rate * (this.minRtt + HOST_DELAY_MS);
+    return this.rate * (this.minRtt + this.returnDelay + HOST_DELAY_MS);
   }
 
   /** How much more than the rate explains has lately been acknowledged at once. */
@@ -132,14 +129,20 @@ export class PathModel {
 
   /** Returns whether a round trip has ended, which `lastRound` then describes. */
   update(sample: AckSample): boolean {
-    const { round, ensemble } = this;
+    const { round } = this;
     round.acked += sample.ackedBytes;
     this.recentAcked += sample.ackedBytes;
-    ensemble.delivered += sample.ackedBytes;
     round.lost += sample.lostBytes;
     // An outage, not the path's rate, explains a round that outlasts its round trip by far.
     if (sample.now - this.roundStart > 3 * Math.max(sample.rtt, sample.smoothedRtt) + HOST_DELAY_MS) this.distrust(1);
-    if (sample.rtt > 0) this.addRtt(sample.now, Math.max(MIN_RTT_MS, sample.rtt));
+    if (sample.rtt > 0) {
+      // A silence that neither the sender's pauses nor the spacing of its packets explain.
+      const silence = Math.min(sample.now - this.ackedAt, sample.ackedBytes / this.rate);
+      const gap = sample.appLimited ? 0 : Math.max(0, silence - (2 * this.segmentSize) / this.rate - HOST_DELAY_MS);
+      this.addRtt(sample.now, Math.max(MIN_RTT_MS, sample.rtt - sample.returnDelay), gap);
+      this.returnDelay += (sample.returnDelay - this.returnDelay) / 8;
+    }
+    this.ackedAt = sample.now;
     if (this.distrustedRounds > 0) round.discount();
     if (sample.deliveryRate > 0) {
       const tested = !sample.appLimited && this.distrustedRounds === 0;
@@ -152,11 +155,10 @@ export class PathModel {
     if (this.distrustedRounds > 0) this.distrustedRounds--;
     if (round.minRtt === Infinity) this.recentRtt = this.earlierRtt = Infinity;
     round.duration = sample.now - this.roundStart;
-    round.ensembleRate = (ensemble.delivered - this.ensembleDelivered) / Math.max(MIN_RTT_MS, round.duration);
-    this.ensembleDelivered = ensemble.delivered;
     this.roundStart = sample.now;
-    this.formerRtt = this.lastRound.minRtt;
-    this.formerAcked = this.lastRound.acked;
+    if (Math.abs(round.minRtt - this.steadyRtt) < SAME_DELAY_MS)
+      this.steadyAcked = Math.max(this.steadyAcked, round.acked);
+    else [this.steadyRtt, this.steadyAcked] = [round.minRtt, round.acked];
     this.round = this.lastRound;
     this.round.clear();
     this.lastRound = round;
@@ -164,19 +166,12 @@ export class PathModel {
     return true;
   }
 
-  /**
-   * The last round carried less than the one before, lost little, and had just the same added delay, of more than
-   * `least`. No queue behaves so.
-   */
-  pathHasLengthened(least: number): boolean {
-    const { minRtt, acked, appLimited, lossRatio } = this.lastRound;
-    const added = minRtt - this.minRtt;
-    const lighter = !appLimited && acked < LIGHTER_ROUND * this.formerAcked && lossRatio < LITTLE_LOSS;
+  /** Ever less has been under way, with little loss, and the added delay has stayed just the same. No queue behaves so. */
+  get pathHasLengthened(): boolean {
+    const { acked, appLimited, lossRatio } = this.lastRound;
+    const { steadyAcked } = this;
     return (
-      lighter &&
-      this.formerAcked > TELLING_ROUND_BYTES &&
-      added > least &&
-      Math.abs(minRtt - this.formerRtt) < added * SAME_DELAY
+      !appLimited && lossRatio < LITTLE_LOSS && steadyAcked > TELLING_ROUND_BYTES && acked < LIGHTER_ROUND * steadyAcked
     );
   }
 
@@ -185,25 +180,9 @@ export class PathModel {
     this.distrustedRounds = Math.max(this.distrustedRounds, rounds);
   }
 
-  /** While the path is full, the greatest recent rate overstates this flow's share of it: the mean is right. */
-  pinToDelivered(): void {
-    const { acked, duration } = this.lastRound;
-    if (duration <= 0) return;
-    const delivered = Math.max(acked / duration, this.rate / 4);
-    this.pinnedRate = delivered < 0.6 * this.rate ? delivered : (this.rate + delivered) / 2;
-    if (++this.pinnedRounds % PINNED_SPAN_ROUNDS === 0) this.maxRate.advance();
-  }
-
+  /** Takes this as the rate from now on, in place of the greatest recent one. */
   pin(rate: number): void {
     this.pinnedRate = rate;
-    this.maxRate.reset(rate);
-  }
-
-  /** The queue may have been a passing stall, so the rate from before it counts again, within reason. */
-  unpin(): void {
-    if (this.pinnedRate > 0)
-      this.maxRate.reset(Math.max(this.pinnedRate, Math.min(this.maxRate.value, 2 * this.pinnedRate)));
-    this.pinnedRate = 0;
   }
 
   /** Makes the next sample the least delay, whatever it is. */
@@ -211,11 +190,11 @@ export class PathModel {
     this.measuredRtt = false;
   }
 
-  private addRtt(now: number, rtt: number): void {
+  private addRtt(now: number, rtt: number, gap: number): void {
     this.round.minRtt = Math.min(this.round.minRtt, rtt);
     if (now - this.recentSince > this.minRtt / 4) {
       const surplusMs = this.recentAcked / this.rate - (now - this.recentSince);
-      if (this.earlierRtt < Infinity) this.jitter.add(this.recentRtt - this.earlierRtt, surplusMs);
+      if (this.earlierRtt < Infinity) this.jitter.add(this.recentRtt - this.earlierRtt, surplusMs, gap);
       this.recentAcked = 0;
       this.earlierRtt = this.recentRtt;
       this.recentRtt = rtt;

@@ -8,6 +8,7 @@ export const MODE_NAMES: Record<Mode, string> = { failover: 'Failover', bond: 'B
 export const STATE_NAMES: Record<LinkState, string> = {
   up: 'Active',
   standby: 'Standing by',
+  weak: 'Too slow',
   stalled: 'Not responding',
   portal: 'Login needed',
   blocked: 'Blocked by firewall',

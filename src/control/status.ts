@@ -10,6 +10,7 @@ export type Level = 'info' | 'warning' | 'error';
 /**
  * - `up`: works, and carries traffic.
  * - `standby`: works, but is kept in reserve by the mode or its `use`.
+ * - `weak`: works, but so slowly that another link has taken over.
  * - `stalled`: connected, but passes nothing.
  * - `portal`: a login page is in the way.
  * - `blocked`: the host's firewall lets nothing out by it.
@@ -17,7 +18,7 @@ export type Level = 'info' | 'warning' | 'error';
  * - `down`: has no carrier or address, or is absent.
  * - `off`: switched off in Plait.
  */
-export type LinkState = 'up' | 'standby' | 'stalled' | 'portal' | 'blocked' | 'capped' | 'down' | 'off';
+export type LinkState = 'up' | 'standby' | 'weak' | 'stalled' | 'portal' | 'blocked' | 'capped' | 'down' | 'off';
 
 /** How an emulated link of the trial behaves. */
 export interface Emulation {

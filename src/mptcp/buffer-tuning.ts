@@ -81,12 +81,13 @@ export class ReceiveTuning {
     this.consumedThen = consumed;
     this.rate += (rate - this.rate) * Math.min(1, elapsed / (4 * base + BLOAT_MS));
     this.wanted = Math.max(this.wanted, RECEIVE_RTTS * rate * slowest);
-    this.reviewClamp(now, bloated, base);
+    this.reviewClamp(now, bloated, base, slowest);
   }
 
-  private reviewClamp(now: number, bloated: boolean, base: number): void {
+  private reviewClamp(now: number, bloated: boolean, base: number, slowest: number): void {
     if (this.clamp === Infinity) {
-      if (!bloated || now < this.reviewAt) return;
+      // A trickle fills no buffer: its long round trips are the sender's pauses.
+      if (!bloated || now < this.reviewAt || this.rate * slowest < MIN_BUFFER) return;
       this.clampedRate = this.rate;
       this.reviewAt = now + CLAMP_MS;
     } else if (this.rate < 0.8 * this.clampedRate) {

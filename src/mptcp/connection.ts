@@ -849,7 +849,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     const usable = eligible(members);
     if (!sender.drained) {
       const redundant = usable.length > 1 && (this.stream.redundant || this.options.redundant?.() === true);
-      sender.sendData(now, usable, redundant ? redundantScheduler : this.scheduler);
+      sender.sendData(now, usable, members, redundant ? redundantScheduler : this.scheduler);
       if (!this.active) this.quietProbe?.cancel();
     }
     for (const subflow of members) subflow.onIdle(sender.hasUnsent);

@@ -42,6 +42,8 @@ export interface SubflowOwner {
   handleSegment(subflow: Subflow, segment: Segment): void;
   handleIcmp(subflow: Subflow, error: IcmpError): void;
   onSubflowTimer(): void;
+  /** The subflow has been given its turn to send. */
+  wake(): void;
 }
 
 /** What the subflows of one connection share. They fill the receiver, and only read the rest. */
@@ -590,6 +592,10 @@ export class Subflow implements TcbOwner, SendingSubflow, ManagedSubflow, Subflo
     }
     this.tcb.sendAck();
     this.joinTimer!.arm(this.context.env.now + waitMs);
+  }
+
+  onTurn(): void {
+    this.owner.wake();
   }
 
   onTcbTimer(): void {

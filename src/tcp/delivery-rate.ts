@@ -13,7 +13,6 @@ export class DeliveryRate {
 
   onSend(now: number, flight: Flight, idle: boolean): void {
     if (idle) this.firstSentAt = this.deliveredAt = now;
-    flight.sentAt = now;
     flight.delivered = this.delivered;
     flight.deliveredAt = this.deliveredAt;
     flight.firstSentAt = this.firstSentAt;

@@ -1,5 +1,6 @@
-import { type AckSample, Ensemble, type WarmStart } from '../congestion/controller.ts';
+import type { AckSample, WarmStart } from '../congestion/controller.ts';
 import type { Family } from '../packet/address.ts';
+import type { Macroflow } from './macroflow.ts';
 import { PathMtu } from './path-mtu.ts';
 
 /** How long a measurement of the path is trusted. */
@@ -13,11 +14,14 @@ const SURGE_MS = 1000;
 const QUEUE_NOISE_MS = 2;
 /** A rate that never built a queue is only a lower bound, so slow start goes on from one connection to the next. */
 const UNFILLED_GAIN = 1.6;
+/** Hosts behind one address whose macroflows are remembered. */
+const MAX_HOSTS = 64;
+/** Two readings of one host's clock differ by their delays, and by drift. Clocks start at random, among 2^32 values. */
+const SAME_CLOCK_MS = 10_000;
 
 /** What all connections to one address over one link share, at the same time and over time (RFC 9040). */
 export class Peer {
   readonly mtu: PathMtu;
-  readonly ensemble = new Ensemble();
   /** When anything last came from the peer, and when a connection last gave up waiting for it. */
   private heardAt = -Infinity;
   private stalledAt = -Infinity;
@@ -44,6 +48,8 @@ export class Peer {
   private opened = 0;
   private openedAt = -Infinity;
   private bulkSenders = 0;
+  /** The most recently joined first. */
+  private macroflows: readonly { readonly host: number | undefined; readonly macroflow: Macroflow }[] = [];
 
   constructor(family: Family) {
     this.mtu = new PathMtu(family);
@@ -76,6 +82,16 @@ export class Peer {
   onEstablished(now: number): void {
     this.opened = this.opened * Math.exp((this.openedAt - now) / SURGE_MS) + 1;
     this.openedAt = now;
+  }
+
+  /** The macroflow to one host at this address. `host` is the offset of its clock from ours, if that is to count. */
+  macroflow(host: number | undefined, create: () => Macroflow): Macroflow {
+    const known = this.macroflows.find(
+      (each) => each.host === host || Math.abs((each.host ?? NaN) - (host ?? NaN)) < SAME_CLOCK_MS,
+    );
+    const macroflow = known?.macroflow ?? create();
+    this.macroflows = [{ host, macroflow }, ...this.macroflows.filter((each) => each !== known)].slice(0, MAX_HOSTS);
+    return macroflow;
   }
 
   learnRtt(now: number, smoothed: number, minimum: number): void {

@@ -61,6 +61,11 @@ export class Recovery {
     return this.episode;
   }
 
+  /** The timer has run out, and nothing new has been acknowledged since. */
+  get backedOff(): boolean {
+    return this.timeouts > 0;
+  }
+
   /** The next retransmission does not wait for the congestion window. */
   get urgent(): boolean {
     return this.retransmitAtOnce;

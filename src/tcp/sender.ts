@@ -1,10 +1,11 @@
 import type { AckSample, CongestionController, CongestionGroup } from '../congestion/controller.ts';
 import { ECE, FIN, type Segment } from '../packet/segment.ts';
 import type { TcpCounters } from './counters.ts';
-import { DeliveryRate } from './delivery-rate.ts';
-import { Pacer } from './pacer.ts';
+import type { TcpEnvironment } from './environment.ts';
+import { Macroflow, Seat } from './macroflow.ts';
 import type { Peer } from './peer.ts';
 import { Recovery } from './recovery.ts';
+import { ReturnDelay } from './return-delay.ts';
 import type { RttEstimator } from './rtt.ts';
 import { type DeliveryListener, type Flight, Scoreboard } from './scoreboard.ts';
 import type { SegmentSizer } from './segment-sizer.ts';
@@ -14,8 +15,8 @@ import type { Agreement } from './syn-options.ts';
 
 /** With more than this unacknowledged, a connection takes a real share of its path. */
 const BULK_BYTES = 16_384;
-
-const MIN_SEGMENTS_PER_RTT = 2;
+/** A sender with no backlog may have this much in flight without waiting for its turn. */
+const SPARSE_SEGMENTS = 3;
 
 const ignore = (): void => {};
 
@@ -41,6 +42,7 @@ const sample: AckSample = {
   lostBytes: 0,
   inFlight: 0,
   rtt: 0,
+  returnDelay: 0,
   smoothedRtt: 0,
   deliveryRate: 0,
   appLimited: false,
@@ -52,10 +54,11 @@ const sample: AckSample = {
 /** The sending half. It holds no data and sends nothing: it says how much may leave, and accounts for what did. */
 export class Sender implements SendStatus, DeliveryListener {
   private readonly scoreboard = new Scoreboard();
-  private readonly pacer = new Pacer();
-  private readonly rate = new DeliveryRate();
+  private readonly seat = new Seat(this);
+  private readonly returnDelay = new ReturnDelay();
   private readonly recovery: Recovery;
-  private controller = BEFORE_HANDSHAKE;
+  /** From the end of the handshake until the connection's. */
+  private macroflow: Macroflow | undefined;
   private agreed!: Agreement;
   /** SND.WND, MAX.SND.WND and SND.WL1. */
   private sndWnd = 0;
@@ -70,7 +73,6 @@ export class Sender implements SendStatus, DeliveryListener {
   private starved = false;
   private lastRtt = Infinity;
   private lastRepairAt = -Infinity;
-  private pacerWakeAt = Infinity;
   private echoedAt = Infinity;
   private bulk = false;
 
@@ -80,6 +82,7 @@ export class Sender implements SendStatus, DeliveryListener {
     private readonly sizer: SegmentSizer,
     private readonly peer: Peer,
     private readonly counters: TcpCounters,
+    private readonly owner: { onTurn(): void },
   ) {
     this.recovery = new Recovery(this.scoreboard, rtt, sizer, counters);
   }
@@ -109,15 +112,15 @@ export class Sender implements SendStatus, DeliveryListener {
   }
 
   get congestion(): CongestionController {
-    return this.controller;
+    return this.macroflow?.controller ?? BEFORE_HANDSHAKE;
   }
 
-  get latestRtt(): number {
-    return this.lastRtt;
+  get share(): number {
+    return this.congestion.bandwidth / (this.rivals + 1);
   }
 
-  get undelivered(): number {
-    return this.scoreboard.inFlight + this.scoreboard.lost;
+  get rivals(): number {
+    return (this.macroflow?.waiting ?? 0) - Number(this.seat.waiting);
   }
 
   get lost(): number {
@@ -128,34 +131,31 @@ export class Sender implements SendStatus, DeliveryListener {
     return this.scoreboard.first?.launchedAt ?? Infinity;
   }
 
-  get oldestSentAt(): number {
-    return this.scoreboard.oldest?.sentAt ?? Infinity;
-  }
-
   get repairedAt(): number {
     return this.lastRepairAt;
   }
 
-  get pacedUntil(): number {
-    return this.pacer.readyAt;
+  get awaitsTurn(): boolean {
+    return this.seat.waiting;
   }
 
   get outstanding(): boolean {
     return this.una < this.next;
   }
 
-  /** When loss recovery's timer is due, and when the pacer lets out what it has held back. */
   get recoveryDue(): number {
     return this.recovery.due;
   }
 
-  get pacerDue(): number {
-    return this.pacerWakeAt;
-  }
-
-  /** Whatever congestion control has come to believe, the pacer never stops the acknowledgments that could correct it. */
-  private get pacingRate(): number {
-    return Math.max(this.controller.pacingRate, (MIN_SEGMENTS_PER_RTT * this.segmentSize) / this.rtt.smoothed);
+  expectedRtt(now: number): number {
+    const { macroflow, rtt } = this;
+    if (!macroflow) return rtt.smoothed;
+    const { inFlight, latestRtt, controller } = macroflow;
+    // Another sender's sample may be far fresher than our own.
+    const measured =
+      latestRtt === this.lastRtt || latestRtt === Infinity ? Math.min(rtt.smoothed, latestRtt) : latestRtt;
+    const waited = now - Math.min(this.scoreboard.oldest?.sentAt ?? now, inFlight > 0 ? macroflow.progressAt : now);
+    return Math.max(measured, (inFlight + this.lost) / controller.bandwidth, waited);
   }
 
   launchedAfter(time: number): number {
@@ -184,13 +184,19 @@ export class Sender implements SendStatus, DeliveryListener {
     this.scoreboard.skipTo(ack);
   }
 
-  /** The handshake is over. */
-  start(now: number, group: CongestionGroup): void {
+  /** The handshake is over. `host` tells apart the hosts that share the peer's address. */
+  start(env: TcpEnvironment, group: CongestionGroup, host: number | undefined): void {
+    const { now } = env;
     const { peer, segmentSize } = this;
-    const warm = peer.warmStart(now);
-    this.controller = group.add({ now, segmentSize, rtt: this.rtt.smoothed, warm, ensemble: peer.ensemble });
+    const rtt = this.rtt.smoothed;
+    const create = (): Macroflow =>
+      new Macroflow(env, group.add({ now, segmentSize, rtt, warm: peer.warmStart(now) }), rtt);
+    const macroflow = group.share ? peer.macroflow(host, create) : create();
+    this.macroflow = macroflow;
+    macroflow.join();
+    group.share?.(macroflow.controller);
     peer.onEstablished(now);
-    this.recovery.start(now, this.controller, this.agreed.sack);
+    this.recovery.start(now, macroflow.controller, this.agreed.sack);
   }
 
   sampleRtt(now: number, rtt: number): void {
@@ -198,9 +204,10 @@ export class Sender implements SendStatus, DeliveryListener {
     this.peer.learnRtt(now, this.rtt.smoothed, this.rtt.minimum);
   }
 
-  /** How much new data may leave now, in one burst. If only the pacer objects, `pacerDue` says when to ask again. */
+  /** How much new data may leave now, in one burst. If congestion control objects, the owner is told of its turn. */
   allowance(now: number): number {
-    return Math.min(this.congestionAllowance(now), Math.max(0, this.una + this.sndWnd - this.next));
+    const offered = this.una + this.sndWnd - this.next;
+    return offered > 0 ? Math.min(this.congestionAllowance(now), offered) : 0;
   }
 
   /** Records the next `length` bytes as sent. Returns the payload of each packet, which is larger for an MTU probe. */
@@ -230,16 +237,16 @@ export class Sender implements SendStatus, DeliveryListener {
   }
 
   /** How much lost data may be retransmitted now. */
-  repairAllowance(now: number): number {
-    return this.recovery.urgent ? this.segmentSize : this.pacedRoom(now);
+  repairAllowance(): number {
+    return this.recovery.urgent ? this.segmentSize : this.room();
   }
 
   /** Records a retransmission from `start` up to `limit` at most. Returns where it ends. */
   resend(now: number, start: number, limit: number): number {
     const flight = this.scoreboard.isolate(start, limit);
-    const before = this.recovery.inFlight;
+    this.reportInFlight();
     this.scoreboard.markResent(flight);
-    this.account(now, flight, before);
+    this.account(now, flight);
     this.sizer.onResent(flight.end - start);
     return flight.end;
   }
@@ -261,12 +268,10 @@ export class Sender implements SendStatus, DeliveryListener {
   }
 
   /** There is nothing more to send for now. `starved`: there is data, but the scheduler gives none. */
-  onIdle(now: number, starved: boolean): void {
+  onIdle(starved: boolean): void {
     this.starved = starved;
-    // With data waiting and the pacer holding it back, the rate is the controller's own choice.
-    if (starved && this.pacer.readyAt > now) return;
-    const { inFlight } = this.recovery;
-    if (this.lost === 0 && inFlight + this.segmentSize <= this.controller.window) this.rate.onAppLimited(inFlight);
+    this.reportInFlight();
+    this.macroflow?.rest(this.seat, starved);
   }
 
   /** Takes the acknowledgment of an acceptable segment that starts at `seq`. Returns whether it reports any arrival. */
@@ -295,7 +300,7 @@ export class Sender implements SendStatus, DeliveryListener {
     const unambiguous = !flight.retransmitted || (echoedAt >= flight.sentAt && echoedAt < Infinity);
     if (unambiguous) sample.rtt = Math.min(sample.rtt, now - flight.sentAt);
     this.recovery.onDelivered(now, flight, end, echoedAt);
-    this.rate.onDelivered(now, flight, bytes);
+    this.macroflow?.rate.onDelivered(now, flight, bytes);
     this.sizer.onDelivered(flight, end);
   }
 
@@ -304,13 +309,14 @@ export class Sender implements SendStatus, DeliveryListener {
     return this.recovery.onTimer(now, this.sndWnd);
   }
 
-  onPacerTimer(): void {
-    this.pacerWakeAt = Infinity;
+  onTurn(): void {
+    this.owner.onTurn();
   }
 
   close(): void {
     this.countAsBulk(false);
-    this.controller.close();
+    this.macroflow?.leave(this.seat);
+    this.macroflow = undefined;
   }
 
   private setWindow(window: number): void {
@@ -332,7 +338,7 @@ export class Sender implements SendStatus, DeliveryListener {
     if (progress) recovery.onProgress(now, segment.hasTimestamp ? this.echoedAt : undefined);
     if (progress || delivered || duplicate) recovery.detectLosses(now);
     if (segment.flags & ECE && agreed.ecn) this.onCongestionMark(now);
-    if (delivered) this.informCongestion();
+    if (delivered && this.macroflow) this.informCongestion(this.macroflow, segment);
     if (progress) this.countAsBulk();
     return progress || delivered;
   }
@@ -370,17 +376,22 @@ export class Sender implements SendStatus, DeliveryListener {
     this.cwrPending = true;
     if (this.recovery.phase !== 'open') return;
     this.counters.congestionMarks++;
-    this.controller.onCongestion(now, 'ecn', this.recovery.inFlight);
+    this.congestion.onCongestion(now, 'ecn', this.recovery.inFlight);
   }
 
-  private informCongestion(): void {
-    const { rtt, recovery, controller } = this;
+  private informCongestion(macroflow: Macroflow, segment: Segment): void {
+    const { rtt, recovery } = this;
+    const { controller } = macroflow;
+    this.reportInFlight();
     if (sample.rtt === Infinity) sample.rtt = 0;
     sample.smoothedRtt = rtt.smoothed;
-    sample.inFlight = recovery.inFlight;
+    sample.returnDelay =
+      segment.hasTimestamp && sample.rtt > 0 ? this.returnDelay.sample(sample.now, segment.tsValue, sample.rtt) : 0;
+    sample.inFlight = macroflow.inFlight;
     sample.lostBytes = recovery.takeNewlyLost();
     sample.inRecovery = recovery.phase !== 'open';
-    this.rate.finish(sample, rtt.minimum);
+    macroflow.rate.finish(sample, rtt.minimum);
+    macroflow.onAck(sample.rtt, rtt.smoothed);
     controller.segmentSize = this.segmentSize;
     controller.onAck(sample);
     if (recovery.phase !== 'timeout') this.peer.onAck(sample);
@@ -388,40 +399,44 @@ export class Sender implements SendStatus, DeliveryListener {
 
   private congestionAllowance(now: number): number {
     if (this.lost > 0 || this.scoreboard.full || this.finOffset < Infinity) return 0;
-    if (this.controller === BEFORE_HANDSHAKE) return Math.max(0, 1 + this.earlyBytes - this.next);
-    const room = this.pacedRoom(now);
+    if (!this.macroflow) return Math.max(0, 1 + this.earlyBytes - this.next);
+    const room = this.room();
     if (room === 0) return 0;
     // Offload would repeat CWR on every packet of a burst.
     return this.cwrPending ? this.segmentSize : this.sizer.probeDue(now) || room;
   }
 
-  private pacedRoom(now: number): number {
-    const { segmentSize, pacer } = this;
-    const { window } = this.controller;
-    const { inFlight } = this.recovery;
-    const segments = inFlight === 0 ? Math.max(1, window / segmentSize) : (window - inFlight) / segmentSize;
-    if (!(segments >= 1)) return 0;
-    if (pacer.readyAt > now) {
-      this.pacerWakeAt = pacer.readyAt;
-      return 0;
-    }
-    return Math.min(Math.floor(segments) * segmentSize, pacer.burstSize(this.pacingRate, segmentSize));
+  private room(): number {
+    const { macroflow, recovery, seat, segmentSize } = this;
+    if (!macroflow) return 0;
+    this.reportInFlight();
+    // After a timeout only this sender is known to be in trouble, so it starts slowly whatever the others may do.
+    if (recovery.backedOff) return recovery.inFlight === 0 ? segmentSize : 0;
+    const sparse = !this.starved && !seat.waiting && recovery.phase === 'open';
+    const ahead = sparse ? SPARSE_SEGMENTS - Math.ceil(recovery.inFlight / segmentSize) : 0;
+    return ahead > 0 ? ahead * segmentSize : macroflow.room(seat);
+  }
+
+  /** A sender that has timed out may never be answered, and must not hold the others' window meanwhile. */
+  private reportInFlight(): void {
+    this.macroflow?.setInFlight(this.seat, this.recovery.backedOff ? 0 : this.recovery.inFlight);
   }
 
   private launch(now: number, length: number): void {
-    const before = this.recovery.inFlight;
+    this.reportInFlight();
     const flight = this.scoreboard.append(length);
     flight.launchedAt = now;
-    this.account(now, flight, before);
+    this.account(now, flight);
     this.countAsBulk();
     this.recovery.onSent(now);
   }
 
-  private account(now: number, flight: Flight, inFlightBefore: number): void {
-    const length = flight.end - flight.start;
-    this.rate.onSend(now, flight, inFlightBefore === 0);
-    this.controller.onSend(now, length, inFlightBefore, this.starved);
-    this.pacer.onSend(now, length, this.pacingRate);
+  private account(now: number, flight: Flight): void {
+    const { macroflow } = this;
+    flight.sentAt = now;
+    macroflow?.rate.onSend(now, flight, macroflow.inFlight === 0);
+    macroflow?.onSend(this.seat, flight.end - flight.start, this.starved);
+    this.reportInFlight();
   }
 
   private countAsBulk(bulk = this.next - this.una > BULK_BYTES): void {

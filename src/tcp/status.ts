@@ -21,18 +21,22 @@ export interface SendStatus {
   /** The payload of a full segment. */
   readonly segmentSize: number;
   readonly congestion: CongestionController;
-  /** The last sample from an acknowledgment of data, or Infinity. */
-  readonly latestRtt: number;
-  /** Bytes that the peer is not known to have, and those of them that wait to be retransmitted. */
-  readonly undelivered: number;
+  /** How many other senders wait for the same congestion window, and the rate that this one can expect beside them. */
+  readonly rivals: number;
+  readonly share: number;
+  /** Bytes that wait to be retransmitted. */
   readonly lost: number;
-  /** When the byte at SND.UNA was first sent, and when the oldest data in flight was last sent; else Infinity. */
+  /** When the byte at SND.UNA was first sent, or Infinity. */
   readonly headLaunchedAt: number;
-  readonly oldestSentAt: number;
   /** When a lost segment was last retransmitted. */
   readonly repairedAt: number;
-  /** The pacer lets nothing out before this time. */
-  readonly pacedUntil: number;
+  /** Congestion control has refused it, and will wake its owner. */
+  readonly awaitsTurn: boolean;
+  /**
+   * Until data sent now is acknowledged. The smoothed round trip lags when a link turns slow, so what has yet to get
+   * through counts too; and it lags when the link recovers, so the latest sample may overrule it.
+   */
+  expectedRtt(now: number): number;
   /** Where the data that was first sent after `time` starts, or Infinity. */
   launchedAfter(time: number): number;
   /** The first byte from `offset` on that the peer is not known to have, or Infinity. */

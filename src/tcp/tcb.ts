@@ -32,6 +32,8 @@ const CHALLENGE_INTERVAL_MS = 25;
 export interface TcbOwner extends SegmentSource {
   /** A timer has left events, or has ended the connection. Called last, when the control block is at rest. */
   onTcbTimer(): void;
+  /** Congestion control, which had refused, now has room. The owner should send what it can, then call `onIdle`. */
+  onTurn(): void;
 }
 
 export interface TcbOrigin {
@@ -99,8 +101,8 @@ export class Tcb implements Tuple {
     this.timestamps = new Timestamps(env.timestampOffset(tuple));
     this.handshake = new Handshake(env.now, active, settings);
     this.sizer = new SegmentSizer(family, this.link, this.peer.mtu, owner);
-    this.sender = new Sender(iss, this.estimator, this.sizer, this.peer, env.counters);
     this.receiver = new Receiver(memory);
+    this.sender = new Sender(iss, this.estimator, this.sizer, this.peer, env.counters, owner);
     this.monitor = new Liveness(env.now, this.estimator, settings);
     this.output = new Output(env, tuple, settings, iss, owner, this.receiver, this.timestamps, this.counts);
     this.timer = env.timer(this);
@@ -218,7 +220,9 @@ export class Tcb implements Tuple {
   /** The owner agrees to the handshake that `segment` has completed. A SYN+ACK is answered with the third ACK. */
   start(segment: Segment, congestion: CongestionGroup): void {
     const { now } = this.env;
-    this.sender.start(now, congestion);
+    // Many hosts may dial from one NAT's address, each over a path of its own. Their timestamp clocks tell them apart.
+    const host = !this.handshake.active && segment.hasTimestamp ? (segment.tsValue - now) | 0 : undefined;
+    this.sender.start(this.env, congestion, host);
     if (this.sender.outstanding) this.monitor.expectAnswer(now);
     if (segment.flags & SYN) {
       this.onHeard();
@@ -315,11 +319,9 @@ export class Tcb implements Tuple {
 
   // Sending
 
-  /** How many new bytes may leave now, in one burst. If only the pacer objects, `sendable` is raised in time. */
+  /** How many new bytes may leave now, in one burst. If congestion control objects, `onTurn` follows in time. */
   allowance(): number {
-    const allowance = this.sender.allowance(this.env.now);
-    if (allowance === 0) this.rearm();
-    return allowance;
+    return this.sender.allowance(this.env.now);
   }
 
   /** Sends the next `length` bytes, which the owner's `writeData` can now supply. */
@@ -340,7 +342,7 @@ export class Tcb implements Tuple {
     if (sender.lost === 0) return;
     const { now } = this.env;
     for (let start = sender.firstLost(); start !== undefined; start = sender.firstLost()) {
-      const allowance = sender.repairAllowance(now);
+      const allowance = sender.repairAllowance();
       if (allowance === 0) break;
       sender.onRepaired(now, start, this.resend(start, allowance));
     }
@@ -349,7 +351,7 @@ export class Tcb implements Tuple {
 
   /** The owner has nothing more to send here for now. `starved`: it has data, but its scheduler holds that back. */
   onIdle(starved: boolean): void {
-    this.sender.onIdle(this.env.now, starved);
+    this.sender.onIdle(starved);
   }
 
   /** Has the next `flush` send an acknowledgment. */
@@ -440,8 +442,7 @@ export class Tcb implements Tuple {
     else if (deadline === monitor.due) this.onLivenessTimer();
     else {
       if (deadline === sender.recoveryDue) this.onRecoveryTimer();
-      else if (deadline === receiver.due) receiver.onTimer();
-      else sender.onPacerTimer();
+      else receiver.onTimer();
       this.events |= TcbEvent.sendable;
     }
     this.rearm();
@@ -450,7 +451,7 @@ export class Tcb implements Tuple {
 
   private get deadline(): number {
     const { sender } = this;
-    return Math.min(this.handshake.due, this.monitor.due, sender.recoveryDue, sender.pacerDue, this.receiver.due);
+    return Math.min(this.handshake.due, this.monitor.due, sender.recoveryDue, this.receiver.due);
   }
 
   /** Must follow whatever can bring a deadline forward. A timer that fires too early only sets itself again. */

@@ -4,6 +4,7 @@ import { canonicalAddress, type Endpoint, formatEndpoint } from '../../packet/ad
 import type { ServiceRecord } from '../../host/dns/message.ts';
 import { type Context, randomFraction } from '../context.ts';
 import { requiresEncryption } from '../privacy.ts';
+import type { Reachability } from './reachability.ts';
 import { RemoteConverter, type Credentials } from './remote-converter.ts';
 import type { Links } from '../links/links.ts';
 import type { Resolver } from '../dns/resolver.ts';
@@ -49,7 +50,7 @@ export class ConverterPool {
     private readonly context: Context,
     private readonly links: Links,
     private readonly resolver: Resolver,
-    private readonly onUnreachable: (link: Uplink, converter: RemoteConverter) => void,
+    private readonly onSilence: (reachability: Reachability, converter: RemoteConverter) => void,
   ) {}
 
   get configured(): boolean {
@@ -183,7 +184,7 @@ export class ConverterPool {
         if (next.some((converter) => converter.name === name)) continue;
         const converter =
           this.all.find((known) => known.name === name) ??
-          new RemoteConverter(this.context, this.links, name, this.onUnreachable);
+          new RemoteConverter(this.context, this.links, name, this.onSilence);
         converter.credentials = enrolled ? this.enrolled?.credentials : undefined;
         converter.setEndpoints(endpoints);
         next.push(converter);

@@ -43,12 +43,12 @@ export class RemoteConverter implements ReachabilityOwner {
   private protection: string | undefined;
   private reported: ConverterStatus['state'] = 'unknown';
 
-  /** `onUnreachable` is told of each link on which no probe was answered. */
+  /** `onSilence` is told of each link on which a probe is overdue, and again if none is answered at all. */
   constructor(
     private readonly context: Context,
     private readonly links: Links,
     readonly name: string,
-    private readonly onUnreachable: (link: Uplink, converter: RemoteConverter) => void,
+    private readonly onSilence: (reachability: Reachability, converter: RemoteConverter) => void,
   ) {
     this.client = new ConvertClient({
       now: () => context.stack.now(),
@@ -187,7 +187,7 @@ export class RemoteConverter implements ReachabilityOwner {
     const { link, state } = reachability;
     if (modeChanged) this.context.stack.pathsChanged();
     if (state === 'denied') this.credentials?.cookieRefused();
-    if (state === 'unreachable') this.onUnreachable(link, this);
+    if (state === 'late' || state === 'unreachable') this.onSilence(reachability, this);
     if (state === 'working' || state === 'denied') this.links.noteAnswer(link);
     this.findStalledLinks();
     this.notify();

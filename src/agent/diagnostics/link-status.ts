@@ -92,6 +92,10 @@ export function conditionOf(engine: Engine, link: Uplink): Condition {
     };
   }
   if (link.role === 'active') return { state: 'up' };
+  if (link.weak) {
+    const reason = `It carries less than ${context.settings().weakLinkMbps} Mbit/s, so ${links.usable[0]?.name} is used instead.`;
+    return { state: 'weak', reason, remedy: `Check its signal. Plait goes back to ${name} once it has recovered.` };
+  }
   if (link.use === 'backup') return { state: 'standby', reason: 'It is a backup, used only if the others fail.' };
   return {
     state: 'standby',

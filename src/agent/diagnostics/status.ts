@@ -6,7 +6,6 @@ import type { Engine } from '../engine.ts';
 import { byPreference } from '../links/link-policy.ts';
 import { mayGoDirect, requiresEncryption } from '../privacy.ts';
 import { encryptionStatus } from './encryption-status.ts';
-import { LinkQuality } from './link-quality.ts';
 import { linkStatus, reachOf } from './link-status.ts';
 import { settingsNotices } from './settings-notices.ts';
 import { describeCap } from '../links/monitor.ts';
@@ -16,11 +15,9 @@ export type EngineStatus = Omit<AgentStatus, 'proxy' | 'incoming' | 'locked' | '
 
 export class StatusReporter {
   private readonly startedAt: number;
-  private readonly quality: LinkQuality;
 
   constructor(private readonly engine: Engine) {
     this.startedAt = engine.context.date();
-    this.quality = new LinkQuality(engine.context.stack, engine.connections.open);
   }
 
   report(withConnections: boolean): EngineStatus {
@@ -32,7 +29,7 @@ export class StatusReporter {
     const ordered = engine.links.all.sort(
       (a, b) => Number(a.metered) - Number(b.metered) || a.name.localeCompare(b.name),
     );
-    const links = ordered.map((link) => linkStatus(engine, link, this.quality.of(link.name)));
+    const links = ordered.map((link) => linkStatus(engine, link, engine.quality.of(link.name)));
     const paused = engine.router.suspension;
     return {
       time: context.date(),

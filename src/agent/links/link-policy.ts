@@ -24,7 +24,9 @@ export function mayCarry(link: Uplink): boolean {
 
 /** The links that may carry traffic, best first, each with its role. */
 export function chooseRoles(links: readonly Uplink[], mode: Mode): Map<Uplink, 'active' | 'backup'> {
-  const usable = links.filter(mayCarry).sort((a, b) => Number(b.healthy) - Number(a.healthy) || byPreference(a, b));
+  const usable = links
+    .filter(mayCarry)
+    .sort((a, b) => Number(b.healthy) - Number(a.healthy) || Number(a.weak) - Number(b.weak) || byPreference(a, b));
   // The best link is always active, so a backup is promoted when nothing else works.
   const isActive = (link: Uplink): boolean => link === usable[0] || (mode !== 'failover' && link.use === 'on');
   return new Map(usable.map((link) => [link, isActive(link) ? 'active' : 'backup']));

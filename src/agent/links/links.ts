@@ -172,6 +172,24 @@ export class Links {
     }
   }
 
+  setWeak(link: Uplink, weak: boolean): void {
+    const [former] = this.usable;
+    link.weak = weak;
+    this.apply();
+    const { events } = this.context;
+    if (!weak) return events.add('info', 'failover', `${link.name} is fast enough again.`, link.name);
+    count(this.context, 'weakLinks');
+    const [next] = this.usable;
+    const outcome = next && next !== former ? ` ${next.name} carries the traffic now.` : '';
+    events.add('warning', 'failover', `${link.name} has become too slow.${outcome}`, link.name);
+  }
+
+  forgetWeakness(link: Uplink): void {
+    if (!link.weak) return;
+    link.weak = false;
+    this.apply();
+  }
+
   /** Works the roles out again, and tells the stack of any change. */
   apply(): void {
     if (this.closed) return;
@@ -272,7 +290,7 @@ export class Links {
 
   private forgetNetwork(link: Uplink): void {
     link.epoch++;
-    Object.assign(link, { stalled: false, doubted: false, portal: undefined, directHeardAt: -Infinity });
+    Object.assign(link, { stalled: false, weak: false, doubted: false, portal: undefined, directHeardAt: -Infinity });
     for (const path of link.paths) this.context.stack.forgetLink(path.link);
   }
 

@@ -6,6 +6,7 @@ import type { Links } from './links.ts';
 import type { Portals } from '../dial/portal.ts';
 import type { Uplink } from './uplink.ts';
 import { type CapState, shareOf, type Usage } from './usage.ts';
+import type { WeakLinks } from './weak-links.ts';
 
 const BUSY_INTERVAL_MS = 200;
 const QUIET_INTERVAL_MS = 1_000;
@@ -22,6 +23,7 @@ export interface MonitorParts {
   readonly converters: ConverterPool;
   readonly portals: Portals;
   readonly usage: Usage;
+  readonly weakLinks: WeakLinks;
   readonly onWake: () => void;
   /** Called at each sample in which bytes have moved. */
   readonly onTraffic: () => void;
@@ -101,6 +103,7 @@ export class Monitor {
     this.parts.converters.refresh();
     this.parts.portals.refresh();
     this.probeQuietLinks();
+    this.parts.weakLinks.sample();
     return moved;
   }
 

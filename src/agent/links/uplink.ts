@@ -39,6 +39,8 @@ export class Uplink {
   stalled = false;
   /** The host's firewall lets nothing out by it. */
   blocked = false;
+  /** It works, but has failed to carry the floor rate. */
+  weak = false;
   /** It has lost a race for a direct connection, and is being tested. */
   doubted = false;
   portal: { readonly url: string; readonly addresses: readonly string[] } | undefined;

@@ -1,280 +1,329 @@
-// The default. Like BBR it paces by the measured rate, so random loss costs it nothing, and it probes for more while
-// the path shows no queue. Once a queue stands, the rate delivered is its share, and it steers that queue toward a few
-// milliseconds. The faster a flow, the shorter the queue it allows, so flows converge on equal shares; subflows at one
-// bottleneck go by their summed rate, and so converge on one share between them.
-import type { Contest } from './competitive-window.ts';
-import type { AckSample, CongestionAlgorithm, Ensemble, SubflowStart } from '../controller.ts';
+// The default. One controller serves all connections over a link to a host. It paces by the measured rate, so random
+// loss costs it nothing, and keeps a queue of a few milliseconds. While that queue stands, the rate delivered is its
+// share; when the queue runs dry, it speeds up, more boldly with each round. Links with one bottleneck act as one flow.
+import type { AckSample, CongestionAlgorithm, CongestionController, SubflowStart } from '../controller.ts';
 import { Coupling, type Member } from '../coupling.ts';
 import { ModelController, STARTUP_GAIN } from '../model-controller.ts';
-import { Rivalry } from './competition-detector.ts';
+import { INITIAL_SEGMENTS } from '../window.ts';
+import { CompetitiveWindow } from './competitive-window.ts';
+import { PolicerWatch } from './policer.ts';
+import { QueueTarget } from './queue-target.ts';
+import { RivalWatch } from './rival.ts';
 import { SlowdownWatch } from './slowdown.ts';
 
-type State = 'startup' | 'cruise' | 'probe' | 'probe-rtt';
-
-const PROBE_GAIN = 1.25;
-const MAX_CRUISE_GAIN = 1.1;
-const MIN_CRUISE_GAIN = 0.75;
-/** A probe goes on while each round raises the rate by this factor. */
-const PROBE_GROWTH = 1.1;
-/** Rounds with no queue before a probe; more if the last one ended in loss. */
-const CALM_ROUNDS = 3;
-const CALM_ROUNDS_AFTER_LOSS = 10;
-/** The queue to keep is the first, plus the second at 30 Mbit/s, which goes with the inverse square root of the rate. */
-const LEAST_TARGET_MS = 1.5;
-const SCALED_TARGET_MS = 4;
-const SCALED_AT_RATE = 3750;
-/** Loss beyond this is not noise: a shallow buffer, a policer or a link that has slowed. */
-const HEAVY_LOSS = 0.1;
-/** Short of this, with no queue, the loss may still be a bad radio's, and slowing down would not lessen it. */
-const POLICED_LOSS = 0.25;
-const MIN_RTT_LIFE_MS = 10_000;
-/** After this many rounds of yielding in vain, the least delay is measured again. */
-const DOUBT_ROUNDS = 5;
-/** The queue that a probe builds is gone after this many rounds. */
-const OWN_QUEUE_ROUNDS = 2;
-const DRAIN_ROUNDS = 2;
-const MAX_DRAIN_ROUNDS = 6;
-/** A coupled subflow this many times as fast is not slowed for our measurement: it would lose more than we carry. */
-const MAX_DRAINED_PEER = 8;
-/** A drain that leaves the ensemble this much of its rate has not yet taken hold. */
-const UNDRAINED_RATE = 0.75;
+/** The gain after so many rounds in which the queue ran dry. */
+const DRY_GAINS = [1.1, 1.25, 1.5, 2, STARTUP_GAIN];
+const BOLDEST = DRY_GAINS.length - 1;
+const MIN_GAIN = 0.75;
+/** The window leaves room for a gain between these. */
+const MIN_WINDOW_GAIN = 1.25;
+const MAX_WINDOW_GAIN = 2;
+const MAX_AGGREGATION_MS = 30;
 /** Flows that share a queue make this much jitter for each other, as a part of the target. */
 const SHARED_JITTER = 0.25;
+/** Loss beyond this is not noise, but a full buffer. So many rounds pass before the next try for more. */
+const HEAVY_LOSS = 0.1;
+const ROUNDS_AFTER_LOSS = 8;
+const MIN_RTT_LIFE_MS = 10_000;
+/** After this many rounds of yielding in vain, the least delay is measured again. */
+const DOUBT_ROUNDS = 7;
+/** A rate that has fallen with no long queue to yield to is forgotten by this factor each round. */
+const UNYIELDED_DECAY = 0.9;
+const DRAIN_ROUNDS = 2;
+/** A coupled link this many times as fast is not slowed for our measurement: it would lose more than we carry. */
+const MAX_DRAINED_PEER = 8;
+/** All of a host's contests pause at multiples of this. Otherwise each would find the others' queue, for ever. */
+const CONTEST_MS = 8000;
+/** A loss-based rival lets a short queue run dry after each loss, but not for this long. */
+const DRY_MS = 1000;
+const IDLE_MS = 1000;
+/** An idle path's rate is believed half as much after each such time. */
+const HALF_LIFE_MS = 60_000;
 
 class Auto extends ModelController {
-  private state: State = 'startup';
+  private state: 'cruise' | 'drain' | 'compete' = 'cruise';
   private roundsInState = 0;
-  private calmRounds = 0;
-  private queuedRounds = 0;
-  private policedRounds = 0;
-  private probedRate = 0;
-  /** The best rate since the least delay was last measured. */
-  private peakRate = 0;
-  private rttBeforeProbe = 0;
-  private ensembleRateBeforeProbe = 0;
-  private drainedAt = -Infinity;
-  /** Made once the subflow has filled its path. */
-  private slowdown: SlowdownWatch | undefined;
-  private marked = false;
-  private ackedAt = -Infinity;
-  private target = SCALED_TARGET_MS;
-  /** This subflow's part of one flow. */
+  /** Rounds in a row with no queue, and with too long a one. */
+  private dryRounds: number;
+  private longRounds = 0;
+  /** This link's part of one flow. */
   private share = 1;
-  private readonly warmRate: number;
-  private readonly ensemble: Ensemble;
-  private readonly rivalry: Rivalry;
-  private readonly member: Member<Auto>;
+  /** The rate before it began to yield to the present queue. */
+  private unyieldedRate = 0;
+  private rttBeforeDrain = 0;
+  private contest: CompetitiveWindow | undefined;
+  private contestPausesAt = 0;
+  private queuedAt = 0;
+  private marked = false;
+  private ackedAt: number;
+  private smoothedRtt: number;
+  private readonly target = new QueueTarget();
+  private readonly rival = new RivalWatch();
+  private readonly slowdown = new SlowdownWatch();
+  private policer = new PolicerWatch();
+  private coupled: { readonly coupling: Coupling<Auto>; readonly member: Member<Auto> } | undefined;
 
-  constructor(
-    start: SubflowStart,
-    private readonly coupling: Coupling<Auto>,
-  ) {
+  constructor(start: SubflowStart) {
     super(start);
-    this.warmRate = this.gain < 2 ? this.model.rate : 0;
-    this.ensemble = start.ensemble;
-    this.rivalry = new Rivalry(start.ensemble);
-    this.member = coupling.join(this);
+    this.dryRounds = this.gain < 2 ? 1 : BOLDEST;
+    this.ackedAt = start.now;
+    this.smoothedRtt = start.rtt;
+    this.model.pin(this.model.rate);
   }
 
   /** The added delay that is put down to the radio. */
   private get jitter(): number {
-    return Math.max(0, this.model.jitter.ms - SHARED_JITTER * this.target);
+    return Math.max(0, this.model.jitter.ms - SHARED_JITTER * this.target.ms);
   }
 
-  onSend(_now: number, _bytes: number, inFlight: number): void {
-    // The pace makes a restart from the initial window needless, and an idle path has no queue left to drain.
-    if (inFlight === 0) this.gain = Math.max(1, this.gain);
+  private get peers(): readonly Auto[] {
+    return this.coupled?.member.peers ?? [this];
   }
 
-  onCongestion(now: number, signal: 'loss' | 'ecn', inFlight: number): void {
-    const { model } = this;
-    if (signal === 'ecn') this.marked = true;
-    model.jitter.onCongestion();
-    // Random loss strikes at any queue, but a buffer overflows only when it is full.
-    if (model.queue > 2 * this.target) {
-      if (this.state === 'startup' && model.maxRate.value > 0) model.assumedRate = 0;
-      if (this.state === 'cruise' && this.roundsInState > OWN_QUEUE_ROUNDS)
-        this.rivalry.suspect(now, this.fairPart(inFlight));
-    }
-    if (signal === 'ecn' || model.queue > this.target / 2) this.rivalry.contest?.onCongestion(now, this.segmentSize);
+  /** A connection uses both, so they must take one share between them wherever they meet. */
+  coupleWith(other: Auto): void {
+    if (other === this || (this.coupled && this.coupled.coupling === other.coupled?.coupling)) return;
+    if (this.coupled && !other.coupled) return other.coupleWith(this);
+    this.close();
+    const coupling = other.coupled?.coupling ?? new Coupling(Auto);
+    for (const each of [other, this]) each.coupled ??= { coupling, member: coupling.join(each) };
+  }
+
+  report(other: CongestionController, shared: boolean): void {
+    this.coupled?.coupling.report(this, other, shared);
   }
 
   override close(): void {
-    this.coupling.leave(this.member);
+    this.coupled?.coupling.leave(this.coupled.member);
+    this.coupled = undefined;
+  }
+
+  onSend(now: number, _bytes: number, inFlight: number): void {
+    if (inFlight > 0) return;
+    // An idle path has no queue of ours left to drain.
+    this.gain = Math.max(1, this.gain);
+    if (now - this.ackedAt > IDLE_MS + this.smoothedRtt) this.resume(now);
+  }
+
+  onCongestion(now: number, signal: 'loss' | 'ecn'): void {
+    const { model, target } = this;
+    if (signal === 'ecn') this.marked = true;
+    model.jitter.onCongestion();
+    target.onCongestion(model.queue);
+    // Random loss strikes at any queue, but a buffer overflows only when it is full.
+    if (signal === 'ecn' || model.queue > target.ms / 2)
+      this.contest?.onCongestion(now, this.smoothedRtt, this.segmentSize);
+  }
+
+  /** One connection's timeout says nothing of the path while others are being answered. */
+  override onTimeout(now: number): void {
+    if (now - this.ackedAt > this.smoothedRtt) super.onTimeout(now);
   }
 
   protected steer(sample: AckSample, roundEnded: boolean): number {
-    const { model, target } = this;
     this.ackedAt = sample.now;
-    this.coupling.onAck(this.member, sample);
-    if (roundEnded) this.endRound(sample);
+    this.smoothedRtt = sample.smoothedRtt;
+    this.coupled?.coupling.onAck(this.coupled.member, sample);
+    if (roundEnded) this.endRound(sample.now);
     this.followSlowdown(sample, roundEnded);
-    if (this.ensemble.drainAt > this.drainedAt) this.joinDrain(sample);
-    const { pipe } = model;
-    const { jitter } = this;
-    const queue = Math.max(0, model.queue - jitter);
-    const { contest } = this.rivalry;
-    if (contest) {
-      this.gain = (PROBE_GAIN * contest.window) / sample.smoothedRtt / model.rate;
-      return contest.window;
-    }
-    const full = pipe + model.rate * (target + jitter) + model.aggregation + 2 * this.segmentSize;
-    if (this.state === 'startup') {
-      // A warm start has been told the rate, and speeds up only once the path has delivered more.
-      const told = model.rounds < 4 && model.maxRate.value < PROBE_GROWTH * this.warmRate;
-      if (queue > Math.max(target, model.minRtt / 4)) this.gain = 1;
-      else this.gain = told ? PROBE_GAIN : STARTUP_GAIN;
-      return Math.max(this.window, full + pipe);
-    }
-    if (this.state === 'probe-rtt') {
-      this.gain = 0.5;
-      return pipe / 2;
-    }
-    if (this.state === 'probe' && queue < target) this.gain = this.roundsInState < 2 ? PROBE_GAIN : 2;
-    else
-      this.gain = Math.max(
-        MIN_CRUISE_GAIN,
-        Math.min(MAX_CRUISE_GAIN, 1 + (target - queue) / (2 * (model.minRtt + target + queue))),
-      );
-    return full + pipe * (Math.max(PROBE_GAIN, this.gain) - 1);
+    if (this.state === 'cruise') return this.cruise(sample);
+    if (this.state === 'drain') return this.drain();
+    return this.compete(this.contest!);
   }
 
-  private endRound(sample: AckSample): void {
-    const { model, ensemble, rivalry } = this;
+  // Each state sets the gain and returns the window at every acknowledgment, and is reviewed once a round.
+
+  private cruise({ deliveryRate }: AckSample): number {
+    const { model, jitter } = this;
+    const target = this.target.ms;
+    const queue = Math.max(0, model.queue - jitter);
+    if (queue < target / 2) {
+      if (deliveryRate > model.rate) model.pin(Math.min(deliveryRate, this.policer.limit));
+      this.gain = DRY_GAINS[Math.max(0, this.dryRounds)]!;
+    } else {
+      this.gain = Math.max(MIN_GAIN, 1 + (target - queue) / (2 * (model.minRtt + target + queue)));
+    }
+    this.gain = Math.min(this.gain, this.policer.limit / model.rate);
+    const bunched = Math.min(model.aggregation, MAX_AGGREGATION_MS * model.rate);
+    const spare = model.rate * (target + jitter) + bunched + 2 * this.segmentSize;
+    return Math.min(MAX_WINDOW_GAIN, Math.max(MIN_WINDOW_GAIN, this.gain)) * model.pipe + spare;
+  }
+
+  private reviewCruise(now: number, queue: number, overflowed: boolean): void {
+    const { model } = this;
+    const target = this.target.ms;
+    const { appLimited, minRtt } = model.lastRound;
+    if (overflowed) this.dryRounds = -ROUNDS_AFTER_LOSS;
+    else if (!appLimited) this.dryRounds = Math.min(queue > target / 2 ? 0 : BOLDEST, this.dryRounds + 1);
+    if (this.policer.limit < Infinity) this.dryRounds = Math.min(0, this.dryRounds);
+
+    this.longRounds = queue > target ? this.longRounds + 1 : 0;
+    this.unyieldedRate = Math.max(model.rate, this.unyieldedRate * (this.longRounds > 0 ? 1 : UNYIELDED_DECAY));
+    if (queue < 0.5) model.minRttAt = now;
+    if (queue > 2 * this.target.steady && model.pathHasLengthened) {
+      const before = model.minRtt;
+      model.minRtt = minRtt;
+      return this.onLeastDelay(now, before);
+    }
+    const inVain = this.longRounds >= DOUBT_ROUNDS && (queue > 2 * target || model.rate < 0.85 * this.unyieldedRate);
+    if (!inVain && now - model.minRttAt < MIN_RTT_LIFE_MS) return;
+    // A sender with little to say has no queue of its own to drain.
+    if (appLimited) model.forgetMinRtt();
+    else this.drainWithPeers(now);
+  }
+
+  /** Empties our part of the queue, so that the least delay shows. */
+  private drain(): number {
+    this.gain = 0.5;
+    return (this.model.rate * Math.min(this.rttBeforeDrain, this.model.minRtt)) / 2;
+  }
+
+  private reviewDrain(now: number): void {
+    const { model, contest, rttBeforeDrain } = this;
+    if (this.roundsInState < DRAIN_ROUNDS) return;
+    model.minRttAt = now;
+    // The next rounds deliver what was sent at half the rate.
+    model.distrust(DRAIN_ROUNDS);
+    if (!contest) this.onLeastDelay(now, rttBeforeDrain);
+    else if (this.rival.remains(now, rttBeforeDrain, model.minRtt, this.target.steady)) this.enterContest(now, contest);
+    else this.enterCruise();
+  }
+
+  private compete(contest: CompetitiveWindow): number {
+    this.gain = (MIN_WINDOW_GAIN * contest.bytes) / this.smoothedRtt / this.model.rate;
+    return contest.bytes;
+  }
+
+  private reviewContest(now: number, contest: CompetitiveWindow): void {
+    const { appLimited, lost, minRtt } = this.model.lastRound;
+    if (!appLimited && lost === 0 && minRtt < Infinity) contest.grow(now, minRtt, this.segmentSize, this.share);
+    if (minRtt > this.rival.unloadedRtt + this.target.ms / 2) this.queuedAt = now;
+    if (now - this.queuedAt > DRY_MS) this.enterCruise();
+    else if (now >= this.contestPausesAt) this.drainWithPeers(now);
+  }
+
+  // What all states share
+
+  private endRound(now: number): void {
+    const { model, policer } = this;
     const { lastRound } = model;
-    const overflowed = this.marked || (lastRound.lossRatio > HEAVY_LOSS && lastRound.lost > 4 * this.segmentSize);
     const queue = lastRound.minRtt < Infinity ? lastRound.minRtt - model.minRtt - this.jitter : 0;
-    const standing = queue > this.target / 2;
+    const queued = queue > this.target.ms / 2;
+    const overflowed = this.marked || (lastRound.lossRatio > HEAVY_LOSS && lastRound.lost > 2 * this.segmentSize);
     this.marked = false;
     this.roundsInState++;
-    this.divideWithPeers();
-    if (this.state === 'probe-rtt') return this.reviewDrain(sample);
-    if (this.state === 'startup') {
-      this.queuedRounds = standing && !lastRound.appLimited ? this.queuedRounds + 1 : 0;
-      if (!this.stoppedGrowing() && this.queuedRounds < 2 && !(overflowed && model.maxRate.value > 0)) return;
-      model.assumedRate = 0;
-      this.enter('cruise');
+    policer.onRound(lastRound, queued, this.segmentSize);
+    if (this.state !== 'drain' && !lastRound.appLimited) {
+      this.followDelivered(queued || this.state === 'compete' || lastRound.lossRatio > 0.5);
     }
-    if (model.pathHasLengthened(4 * this.target)) return this.acceptLongerPath();
-    this.policedRounds = overflowed && lastRound.lossRatio > POLICED_LOSS ? this.policedRounds + 1 : 0;
-    if (!standing && this.policedRounds < 2) model.unpin();
-    else if (!lastRound.appLimited) model.pinToDelivered();
-    if (queue > this.target) rivalry.onLongQueue(sample.now, this.fairPart(sample.inFlight));
-    if (rivalry.contest) return this.compete(rivalry.contest, sample);
+    if (model.rate > policer.limit) model.pin(policer.limit);
+    this.target.onRound(this.divideWithPeers(), model.minRtt, overflowed);
+    if (this.state === 'cruise') this.reviewCruise(now, queue, overflowed);
+    else if (this.state === 'drain') this.reviewDrain(now);
+    else this.reviewContest(now, this.contest!);
+  }
 
-    ensemble.minRtt = model.minRtt;
-    ensemble.minRttAt = sample.now;
-    this.peakRate = Math.max(this.peakRate, model.rate);
-    this.queuedRounds = queue > this.target ? this.queuedRounds + 1 : 0;
-    if (queue <= this.target) rivalry.onShortQueue();
-    if (queue < 0.5) model.minRttAt = sample.now;
-    if (overflowed) this.calmRounds = CALM_ROUNDS - CALM_ROUNDS_AFTER_LOSS;
-    else this.calmRounds = standing ? Math.min(0, this.calmRounds + 1) : this.calmRounds + 1;
-
-    const yieldedInVain =
-      this.queuedRounds >= DOUBT_ROUNDS && (queue > 2 * this.target || model.rate < 0.85 * this.peakRate);
-    if (yieldedInVain || sample.now - model.minRttAt > MIN_RTT_LIFE_MS) {
-      // A sender with little to say has no queue of its own to drain.
-      if (lastRound.appLimited) model.forgetMinRtt();
-      else if (sample.now - ensemble.drainAt > DOUBT_ROUNDS * sample.smoothedRtt) {
-        for (const peer of this.member.peers) {
-          if (peer.model.rate <= MAX_DRAINED_PEER * model.rate) peer.ensemble.drainAt = sample.now;
-        }
-      }
-    } else if (this.state === 'probe') {
-      const spent = this.roundsInState >= 2 && model.rate < this.probedRate * PROBE_GROWTH;
-      if (overflowed || standing || spent) this.enter('cruise');
-    } else if (this.calmRounds >= CALM_ROUNDS && !lastRound.appLimited) {
-      model.maxRate.advance();
-      this.enter('probe');
-    }
-    this.probedRate = model.rate;
+  /** While the path is full, the greatest recent rate overstates this flow's share of it: the mean is right. */
+  private followDelivered(full: boolean): void {
+    const { rate, lastRound } = this.model;
+    const delivered = Math.max(lastRound.rate, rate / 4);
+    if (full || delivered > rate) this.model.pin(delivered < 0.6 * rate ? delivered : (rate + delivered) / 2);
+    // A round's count is off by a delayed acknowledgment, even on a steady link.
+    if (full)
+      this.target.onRateChange((Math.abs(delivered - rate) - (2 * this.segmentSize) / lastRound.duration) / rate);
   }
 
   private followSlowdown(sample: AckSample, roundEnded: boolean): void {
-    const { model } = this;
-    if (!sample.appLimited) this.slowdown ??= new SlowdownWatch();
-    const rate = this.slowdown?.onAck(sample, roundEnded) ?? 0;
-    if (rate === 0 || rate > model.rate / 2) return;
-    model.assumedRate = 0;
-    model.pin(rate);
-    this.peakRate = 0;
-    this.rivalry.contest = undefined;
-    this.enter('cruise');
+    const rate = this.slowdown.onAck(sample, roundEnded);
+    if (rate === 0 || rate > this.model.rate / 2 || sample.appLimited) return;
+    this.model.pin(rate);
+    this.unyieldedRate = this.dryRounds = 0;
+    this.enterCruise();
   }
 
-  /** What was yielded to the new delay is taken back, and the losses that it made suspect were no rival's. */
-  private acceptLongerPath(): void {
+  private onLeastDelay(now: number, before: number): void {
     const { model } = this;
-    model.minRtt = model.lastRound.minRtt;
-    model.pin(Math.max(model.rate, this.peakRate));
-    this.window = Math.max(this.window, model.pipe);
-    this.rivalry.acquit();
-    this.enter('cruise');
-  }
-
-  /** One flow among many cannot empty the queue, so all that cross it together measure together. */
-  private joinDrain({ now, smoothedRtt }: AckSample): void {
-    this.drainedAt = this.ensemble.drainAt;
-    if (this.rivalry.contest || this.state === 'startup' || now - this.drainedAt > smoothedRtt) return;
-    this.rttBeforeProbe = this.model.minRtt;
-    this.ensembleRateBeforeProbe = this.model.lastRound.ensembleRate;
-    this.model.forgetMinRtt();
-    this.enter('probe-rtt');
-  }
-
-  /** While the ensemble delivers as much as before, the delay that remains is its own queue: no rival's, nor the path's. */
-  private reviewDrain(sample: AckSample): void {
-    const { model } = this;
-    const delayed = model.minRtt > this.rttBeforeProbe + this.target / 2;
-    const ownQueue = delayed && model.lastRound.ensembleRate > UNDRAINED_RATE * this.ensembleRateBeforeProbe;
-    if (this.roundsInState < (ownQueue ? MAX_DRAIN_ROUNDS : DRAIN_ROUNDS)) return;
-    if (ownQueue) model.minRtt = this.rttBeforeProbe;
-    this.endRttProbe(sample);
-  }
-
-  private endRttProbe({ now, smoothedRtt }: AckSample): void {
-    const { model } = this;
-    const rise = model.minRtt - this.rttBeforeProbe;
+    // A small rise explains only a small fall in the rate. The rest was the link turning slower.
+    const unyieldedRate = Math.min(this.unyieldedRate, model.rate * (model.minRtt / before) ** 2);
+    const verdict = this.rival.judge(now, before, model.minRtt, this.target.steady);
+    if (verdict === 'rival') {
+      // Coupled links will have gained more than one flow's share while they took the queue for the path.
+      const rate = Math.sqrt(this.share * model.rate * unyieldedRate);
+      return this.enterContest(now, new CompetitiveWindow(now, rate, model.minRtt));
+    }
     // What was yielded to a delay that would not go away is taken back.
-    if (rise > this.target / 2) model.pin(Math.min(Math.max(this.peakRate, model.rate), 4 * model.rate));
-    this.rivalry.onDrained(now, rise, this.target, this.fairPart(model.rate * Math.min(smoothedRtt, model.minRtt)));
-    model.minRttAt = now;
-    this.peakRate = 0;
-    this.window = Math.max(this.window, model.pipe);
-    this.enter('cruise');
+    if (verdict === 'longer') model.pin(Math.max(model.rate, unyieldedRate));
+    this.enterCruise();
   }
 
-  /** Coupled subflows will have gained more than one flow's share while they took the queue for the path. */
-  private fairPart(window: number): number {
-    return window * Math.sqrt(this.share);
+  /** The path may have changed while it was idle, so the rate is believed less, but never less than a stranger's. */
+  private resume(now: number): void {
+    const { model } = this;
+    const coldRate = (INITIAL_SEGMENTS * this.segmentSize) / model.minRtt;
+    const belief = 2 ** ((this.ackedAt - now) / HALF_LIFE_MS);
+    model.pin(Math.max(coldRate, belief * model.rate));
+    this.dryRounds = belief < 0.5 ? BOLDEST : Math.max(1, this.dryRounds);
+    this.gain = DRY_GAINS[this.dryRounds]!;
+    this.window = Math.max(INITIAL_SEGMENTS * this.segmentSize, belief * this.window);
+    this.ackedAt = now;
+    this.policer = new PolicerWatch();
+    this.enterCruise();
   }
 
-  private compete(contest: Contest, { now, inRecovery }: AckSample): void {
-    const { lastRound } = this.model;
-    if (!inRecovery && !lastRound.appLimited) contest.grow(now, this.segmentSize, this.share);
-    if (!contest.isOver(now, lastRound.minRtt - this.model.minRtt > this.target / 2)) return;
-    this.rivalry.endContest(now);
-    this.enter('cruise');
+  /** One link cannot empty a queue that it shares with another. */
+  private drainWithPeers(now: number): void {
+    for (const peer of this.peers) {
+      const starting = peer !== this && peer.dryRounds === BOLDEST;
+      if (peer.state === 'drain' || now - peer.ackedAt > IDLE_MS || starting) continue;
+      if (peer.model.rate > MAX_DRAINED_PEER * this.model.rate) continue;
+      peer.rttBeforeDrain = peer.model.minRtt;
+      peer.model.forgetMinRtt();
+      peer.enter('drain');
+    }
   }
 
-  private divideWithPeers(): void {
-    let total = this.model.rate;
-    let count = 1;
-    for (const peer of this.member.peers) {
-      if (peer === this || this.ackedAt - peer.ackedAt > 1000) continue;
+  /** Sets this link's share, and returns the rate of all that are active at its bottleneck. */
+  private divideWithPeers(): number {
+    let total = 0;
+    let count = 0;
+    for (const peer of this.peers) {
+      if (this.ackedAt - peer.ackedAt > IDLE_MS) continue;
       total += peer.model.rate;
       count++;
     }
     this.share = 1 / count;
-    this.target = LEAST_TARGET_MS + SCALED_TARGET_MS * Math.sqrt(SCALED_AT_RATE / total);
+    return total;
   }
 
-  private enter(state: State): void {
+  private enterContest(now: number, contest: CompetitiveWindow): void {
+    this.contest = contest;
+    this.contestPausesAt = Math.round(now / CONTEST_MS + 1) * CONTEST_MS;
+    this.queuedAt = now;
+    this.window = contest.bytes;
+    this.enter('compete');
+  }
+
+  private enterCruise(): void {
+    this.contest = undefined;
+    this.window = Math.max(this.window, this.model.pipe);
+    this.enter('cruise');
+  }
+
+  private enter(state: Auto['state']): void {
     this.state = state;
-    this.roundsInState = this.queuedRounds = 0;
-    this.calmRounds = Math.min(0, this.calmRounds);
+    this.roundsInState = this.longRounds = 0;
   }
 }
 
-export const auto: CongestionAlgorithm = () => new Coupling(Auto);
+export const auto: CongestionAlgorithm = () => {
+  let first: Auto | undefined;
+  return {
+    add: (start) => new Auto(start),
+    share(controller) {
+      if (controller instanceof Auto) controller.coupleWith((first ??= controller));
+    },
+    report(a, b, shared) {
+      if (a instanceof Auto) a.report(b, shared);
+    },
+  };
+};

@@ -81,6 +81,14 @@ export class DataSender implements SendQueue {
     return waiting > 0 && this.blocked && this.fin === 'none' ? Infinity : waiting;
   }
 
+  get backlogged(): boolean {
+    return this.blocked || this.writtenTo - this.sentTo > this.sentTo - this.ackedTo;
+  }
+
+  get windowShut(): boolean {
+    return this.handshake.multipath && this.sentTo >= this.edge && !this.reinjections.first;
+  }
+
   get window(): number {
     return Math.min(this.edge - this.ackedTo, bufferLimit(this.memory));
   }
@@ -167,10 +175,14 @@ export class DataSender implements SendQueue {
   // Sending
 
   /** Sends the data that may go now. */
-  sendData(now: number, usable: Subflows, scheduler: Scheduler): void {
-    if (usable.length > 1) return scheduler.schedule(this, usable, now);
+  sendData(now: number, usable: Subflows, all: Subflows, scheduler: Scheduler): void {
     const only = usable[0];
-    if (only) while (this.backlog > 0 && only.allowance() > 0 && this.sendNext(only));
+    if (!only) return;
+    // A subflow that has just been made a backup may still have data under way.
+    const alone =
+      usable.length === 1 && !all.some((each) => each !== only && each.working && each.inFlight.list.length > 0);
+    if (!alone) return scheduler.schedule(this, usable, all, now);
+    while (this.backlog > 0 && !this.windowShut && only.allowance() > 0 && this.sendNext(only));
   }
 
   /** Follows `sendData`: sends the DATA_FIN if its turn has come, and keeps the timer running. */

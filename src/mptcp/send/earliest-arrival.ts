@@ -14,21 +14,21 @@ export class EarliestArrivalScheduler implements Scheduler {
 
   constructor(private readonly counters: MptcpCounters) {}
 
-  schedule(queue: SendQueue, subflows: readonly SendingSubflow[], now: number): void {
+  schedule(queue: SendQueue, usable: readonly SendingSubflow[], all: readonly SendingSubflow[], now: number): void {
     const reinjector = (this.reinjector ??= new Reinjector(queue, this.counters));
-    const unpenalised = reinjector.penaliseLate(subflows, now);
-    reinjector.fillOverdueGaps(unpenalised, now);
-    while (sendEarliest(queue, unpenalised, now));
-    reinjector.useSpareCapacity(unpenalised, now);
-    reinjector.measureIdle(subflows, now);
+    const timely = reinjector.timely(usable, now);
+    reinjector.copyOverdue(all, timely, now);
+    while (sendEarliest(queue, timely, now));
+    reinjector.useSpareCapacity(timely, now);
+    if (usable.length > 1) reinjector.measureIdle(usable, now);
   }
 }
 
 /** Sends one burst, and returns whether it could. */
 export function sendEarliest(queue: SendQueue, subflows: readonly SendingSubflow[], now: number): boolean {
   const { backlog } = queue;
-  if (backlog === 0) return false;
-  const subflow = pickEarliest(subflows, backlog, queue.window, now) ?? lastResort(subflows, now);
+  if (backlog === 0 || queue.windowShut) return false;
+  const subflow = pickEarliest(subflows, backlog, queue.window, now) ?? lastResort(subflows);
   return subflow !== undefined && queue.sendNext(subflow);
 }
 
@@ -70,7 +70,7 @@ export function pickEarliest(
 }
 
 /** Whatever the forecasts say, data must not wait when no acknowledgment or pacer is going to ask again. */
-function lastResort(subflows: readonly SendingSubflow[], now: number): SendingSubflow | undefined {
-  for (const { sending } of subflows) if (sending.una < sending.next || sending.pacedUntil > now) return undefined;
+function lastResort(subflows: readonly SendingSubflow[]): SendingSubflow | undefined {
+  for (const { sending } of subflows) if (sending.una < sending.next || sending.awaitsTurn) return undefined;
   return subflows.find((subflow) => subflow.allowance() > 0);
 }

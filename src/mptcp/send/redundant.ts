@@ -7,7 +7,7 @@ import type { SendingSubflow } from './sending-subflow.ts';
  * by whichever path is quickest at that moment, and a path may fail without a pause.
  */
 export const redundantScheduler: Scheduler = {
-  schedule(queue, subflows, now) {
+  schedule(queue, subflows, _all, now) {
     do for (const subflow of subflows) sendCopies(queue, subflow);
     while (sendEarliest(queue, subflows, now));
   },

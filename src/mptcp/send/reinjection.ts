@@ -1,5 +1,5 @@
-// Opportunistic reinjection: data that is late on one subflow goes again by another, a subflow that has turned slow is
-// penalised by getting no new data until it has caught up, and one that is passed over is still measured.
+// Opportunistic reinjection: data that is late on one subflow goes again by another, a subflow that has turned slow
+// gets no new data until it has caught up, and one that is passed over is still measured.
 import { RangeSet } from '../../tcp/range-set.ts';
 import type { MptcpCounters } from '../counters.ts';
 import { arrivalOf, baseRttOf, rateOf, roundTripOf } from './forecast.ts';
@@ -9,6 +9,10 @@ import type { SendingSubflow as Subflow } from './sending-subflow.ts';
 /** Data is overdue after this many unloaded round trips, which allows for one repair, plus the slack. */
 const OVERDUE_RTTS = 2.5;
 const OVERDUE_SLACK_MS = 50;
+/** In a bulk transfer each copy displaces new data, so a radio's short pauses are waited out. */
+const BULK_SLACK_MS = 100;
+/** A standing queue, such as a rival's, excuses a round trip up to this. */
+const EXCUSED_RTT_MS = 400;
 /** A copy is worth its bytes only if it gains this much time. */
 const MIN_GAIN_MS = 5;
 const PROBE_INTERVAL_MS = 250;
@@ -16,8 +20,6 @@ const PROBE_INTERVAL_MS = 250;
 const RECHECK_SAMPLES = 4;
 
 interface ReinjectionRecord {
-  /** Penalised until this much of the subflow is acknowledged. */
-  penalisedUntil: number;
   probeAt: number;
   gapsCopiedTo: number;
   /** What needs no further copy, in the subflow's offsets. */
@@ -32,34 +34,23 @@ export class Reinjector {
     private readonly counters: MptcpCounters,
   ) {}
 
-  /** Penalises the subflow that holds the stream up, if others can do its work sooner. Returns those not penalised. */
-  penaliseLate(usable: readonly Subflow[], now: number): readonly Subflow[] {
-    let active =
-      this.records && usable.some((each) => this.isPenalised(each))
-        ? usable.filter((each) => !this.isPenalised(each))
-        : usable;
-    for (const subflow of active) {
-      if (!this.isOverdue(subflow, active, now)) continue;
-      const { una, next } = subflow.sending;
-      const record = this.recordOf(subflow);
-      record.penalisedUntil = next;
-      record.covered.add(una, next);
-      this.queue.reinjectFrom(subflow);
-      active = active.filter((other) => other !== subflow);
-    }
-    return active.length > 0 ? active : usable;
+  /** Those whose new data would not be overdue, or would come no sooner by another. */
+  timely(usable: readonly Subflow[], now: number): readonly Subflow[] {
+    const isSlow = (subflow: Subflow): boolean => {
+      if (subflow.inFlight.list.length === 0) return false;
+      const roundTrip = roundTripOf(subflow, now);
+      return roundTrip >= this.patienceOf(subflow) && usable.some((other) => roundTripOf(other, now) < roundTrip / 2);
+    };
+    return usable.some(isSlow) ? usable.filter((subflow) => !isSlow(subflow)) : usable;
   }
 
-  /**
-   * A subflow may be too fast to be worth penalising, and still fail to repair a few gaps. They hold up all that follows,
-   * so they go by another ahead of new data.
-   */
-  fillOverdueGaps(active: readonly Subflow[], now: number): void {
-    for (const slow of active) {
-      if (!isStuck(slow, now)) continue;
-      for (const helper of active) {
-        if (helper === slow || isStuck(helper, now) || roundTripOf(helper, now) > ageOf(slow, now)) continue;
-        while (helper.allowance() > 0 && this.copyGap(slow, helper, now));
+  /** What is overdue holds up all that follows, so it goes by another subflow ahead of new data. */
+  copyOverdue(subflows: readonly Subflow[], helpers: readonly Subflow[], now: number): void {
+    for (const slow of subflows) {
+      if (!this.isStuck(slow, now)) continue;
+      for (const helper of helpers) {
+        if (helper === slow || this.isStuck(helper, now) || roundTripOf(helper, now) > ageOf(slow, now)) continue;
+        while (this.copyGap(slow, helper, now));
       }
     }
   }
@@ -67,6 +58,7 @@ export class Reinjector {
   /** At a transfer's end, or with the window shut, a subflow with nothing to do repeats what would come later. */
   useSpareCapacity(active: readonly Subflow[], now: number): void {
     for (const helper of active) {
+      if (helper.sending.rivals > 0) continue;
       for (const slow of active) {
         if (slow === helper || slow.inFlight.list.length === 0) continue;
         while (helper.allowance() > 0 && this.copyLateData(slow, helper, now));
@@ -83,7 +75,7 @@ export class Reinjector {
     let mostSamples = 0;
     for (const { rtt } of usable) mostSamples = Math.max(mostSamples, rtt.samples);
     for (const subflow of usable) {
-      if (subflow.inFlight.list.length > 0) continue;
+      if (subflow.inFlight.list.length > 0 || subflow.sending.rivals > 0) continue;
       const unproven = mostSamples >= RECHECK_SAMPLES * 2 ** subflow.rtt.samples;
       const roundTrip = roundTripOf(subflow, now);
       if (!unproven && roundTrip < 1.25 * baseRttOf(subflow) + MIN_GAIN_MS) continue;
@@ -96,16 +88,13 @@ export class Reinjector {
     }
   }
 
-  private isOverdue(subflow: Subflow, active: readonly Subflow[], now: number): boolean {
-    const { una, next } = subflow.sending;
-    if (ageOf(subflow, now) < OVERDUE_RTTS * baseRttOf(subflow) + OVERDUE_SLACK_MS) return false;
-    // The control stream's mappings lie below zero, and hold up nothing.
-    const head = subflow.inFlight.list.find(({ data }) => data >= 0);
-    if (!head || head.data > this.queue.acked) return false;
-    // What has taken this long is likely to take half as long again.
-    return active.some(
-      (other) => other !== subflow && roundTripOf(other, now) + (next - una) / rateOf(other) < ageOf(subflow, now) / 2,
-    );
+  private patienceOf(subflow: Subflow): number {
+    const usual = Math.max(OVERDUE_RTTS * baseRttOf(subflow), Math.min(1.25 * subflow.rtt.smoothed, EXCUSED_RTT_MS));
+    return usual + (this.queue.backlogged ? BULK_SLACK_MS : OVERDUE_SLACK_MS);
+  }
+
+  private isStuck(subflow: Subflow, now: number): boolean {
+    return ageOf(subflow, now) >= this.patienceOf(subflow);
   }
 
   private copyLateData(slow: Subflow, helper: Subflow, now: number): boolean {
@@ -116,7 +105,7 @@ export class Reinjector {
     if (lead <= 0) return false;
     // Whatever was sent after this moment is further from its goal than a copy would be. A repair holds up all.
     const moment = now - lead;
-    const heldUp = sending.lost > 0 || repairedAt > moment || isStuck(slow, now);
+    const heldUp = sending.lost > 0 || repairedAt > moment || this.isStuck(slow, now);
     let offset = heldUp ? una : sending.launchedAfter(moment);
     if (offset >= next) return false;
     const { covered } = this.recordOf(slow);
@@ -131,9 +120,13 @@ export class Reinjector {
     const { sending } = slow;
     const { una, next } = sending;
     const record = this.recordOf(slow);
-    const limit = Math.min(next, sending.launchedAfter(now - repairTimeOf(slow)), slow.inFlight.list.at(-1)?.end ?? 0);
+    const limit = Math.min(
+      next,
+      sending.launchedAfter(now - this.patienceOf(slow)),
+      slow.inFlight.list.at(-1)?.end ?? 0,
+    );
     const missing = sending.missingFrom(Math.max(una, record.gapsCopiedTo));
-    if (missing >= limit) return false;
+    if (missing >= limit || helper.allowance() === 0) return false;
     // The peer can check, and so use, only whole mappings.
     const { start, end } = slow.inFlight.at(missing);
     const offset = record.covered.at(start)?.end ?? start;
@@ -159,15 +152,10 @@ export class Reinjector {
     this.recordOf(helper).covered.remove(0, helper.sending.una);
   }
 
-  private isPenalised(subflow: Subflow): boolean {
-    return subflow.sending.una < (this.records?.get(subflow)?.penalisedUntil ?? 0);
-  }
-
   private recordOf(subflow: Subflow): ReinjectionRecord {
     this.records ??= new WeakMap();
     let record = this.records.get(subflow);
-    if (!record)
-      this.records.set(subflow, (record = { penalisedUntil: 0, probeAt: 0, gapsCopiedTo: 0, covered: new RangeSet() }));
+    if (!record) this.records.set(subflow, (record = { probeAt: 0, gapsCopiedTo: 0, covered: new RangeSet() }));
     return record;
   }
 }
@@ -175,13 +163,4 @@ export class Reinjector {
 /** How long ago the subflow's first unacknowledged byte was first sent. */
 function ageOf({ sending }: Subflow, now: number): number {
   return Math.max(0, now - sending.headLaunchedAt);
-}
-
-/** Longer than a queue and a repair would explain. */
-function repairTimeOf({ rtt }: Subflow): number {
-  return rtt.smoothed + rtt.rto;
-}
-
-function isStuck(subflow: Subflow, now: number): boolean {
-  return ageOf(subflow, now) >= repairTimeOf(subflow);
 }

@@ -74,7 +74,7 @@ function requestTimes(setting: Setting, options?: ConnectionOptions): number[] {
 
 /** A document, then three objects from each of 24 hosts 20 ms away. Two exchanges stand for each TLS handshake. */
 export function pageLoad(seed: number, loads = 5): { firstMs: number; laterMs: number } {
-  const random = new Random(1);
+  const random = new Random(8);
   const normal = (): number => Math.sqrt(-2 * Math.log(1 - random.next())) * Math.cos(2 * Math.PI * random.next());
   const object = (): number => Math.ceil(Math.exp(9.7 + 1.2 * normal()));
   const hosts = Array.from({ length: 24 }, () => [object(), object(), object()]);
@@ -119,7 +119,7 @@ export function bothWays(seed: number, upRate = WIFI.rate, ms = 7000): { down: n
   });
 }
 
-/** Our share of a WiFi on which someone else's CUBIC download began `leadMs` earlier. */
+/** Our share, in failover mode, of a WiFi on which someone else's CUBIC download began `leadMs` earlier. */
 export function busyWifi(
   seed: number,
   queueMs: number,
@@ -138,7 +138,9 @@ export function busyWifi(
       multipath: false,
     });
     network.run(leadMs);
-    const flow = startFlow(network, [ours!.client], ours!.server, { congestion });
+    const standby = ours!.client.host.addLink('cell', { addresses: ['198.19.0.1'], ...CELL });
+    standby.path().backup = true;
+    const flow = startFlow(network, [ours!.client, standby], ours!.server, { congestion });
     network.run(1000);
     const [own, other] = goodputs(network, [flow, rival], ms);
     return own! / (own! + other!);

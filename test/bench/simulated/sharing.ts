@@ -74,6 +74,7 @@ function recorded(algorithm: CongestionAlgorithm, controllers: CongestionControl
     const group = algorithm(random);
     if (groups++ === 0) return group;
     return {
+      share: group.share?.bind(group),
       add(start) {
         controllers.push(group.add(start));
         return controllers.at(-1)!;

@@ -64,6 +64,7 @@ describe('a link that is up but passes nothing', () => {
     withBench({ root, settings: { converters: [] } }, async (bench) => {
       bench.wifi.cut();
       expect(await bench.dial()).toMatchObject({ route: 'direct', link: 'cell' });
+      await bench.run(50);
       expect((await bench.dial()).ms).toBeLessThan(60);
       await bench.run(4000);
       expect(bench.link(bench.wifi).state).toBe('stalled');

@@ -2,12 +2,11 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { ALGORITHM_NAMES, ALGORITHMS } from '../../../src/congestion/algorithms.ts';
-import { Ensemble } from '../../../src/congestion/controller.ts';
 
 const SEGMENT = 1400;
 const step = fc.record({
   subflow: fc.nat(1),
-  kind: fc.constantFrom('ack', 'ack', 'ack', 'ack', 'ack', 'ack', 'send', 'loss', 'ecn', 'timeout', 'undo', 'drain'),
+  kind: fc.constantFrom('ack', 'ack', 'ack', 'ack', 'ack', 'ack', 'send', 'loss', 'ecn', 'timeout', 'undo'),
   waitMs: fc.constantFrom(0, 0.1, 5, 60, 2000),
   rtt: fc.constantFrom(0, 0.05, 1, 20, 20, 80, 900),
   ackedBytes: fc.constantFrom(1, SEGMENT, 60_000),
@@ -20,8 +19,7 @@ const step = fc.record({
 it.each(ALGORITHM_NAMES)('%s keeps its window and rates finite and positive, whatever it is told', (name) => {
   const run = fc.property(fc.array(step, { minLength: 150, maxLength: 150 }), (steps) => {
     const group = ALGORITHMS[name](() => 0.5);
-    const ensemble = new Ensemble();
-    const start = { now: 0, segmentSize: SEGMENT, rtt: 20, warm: undefined, ensemble };
+    const start = { now: 0, segmentSize: SEGMENT, rtt: 20, warm: undefined };
     const subflows = [group.add(start), group.add(start)];
     const delivered = [0, 0];
     let now = 0;
@@ -33,11 +31,17 @@ it.each(ALGORITHM_NAMES)('%s keeps its window and rates finite and positive, wha
       else if (kind === 'loss' || kind === 'ecn') controller.onCongestion(now, kind, measured.lostBytes);
       else if (kind === 'timeout') controller.onTimeout(now, SEGMENT);
       else if (kind === 'undo') controller.onUndo();
-      else if (kind === 'drain') ensemble.drainAt = now;
       else {
         delivered[subflow]! += measured.ackedBytes;
         const progress = { now, delivered: delivered[subflow]!, priorDelivered };
-        controller.onAck({ ...measured, ...progress, smoothedRtt: 20, inFlight: SEGMENT, inRecovery: false });
+        controller.onAck({
+          ...measured,
+          ...progress,
+          returnDelay: 0,
+          smoothedRtt: 20,
+          inFlight: SEGMENT,
+          inRecovery: false,
+        });
       }
       const { window, pacingRate, bandwidth } = controller;
       const figures = [window, pacingRate, bandwidth];

@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { ALGORITHM_NAMES, ALGORITHMS, type AlgorithmName } from '../../../src/congestion/algorithms.ts';
-import { type CongestionController, Ensemble, type WarmStart } from '../../../src/congestion/controller.ts';
+import { type CongestionController, type WarmStart } from '../../../src/congestion/controller.ts';
 
 const MSS = 1000;
 const RTT = 50;
@@ -8,9 +8,7 @@ const RTT = 50;
 /** Subflows of one connection on an ideal path, driven a round trip at a time. */
 function connection(name: AlgorithmName, count = 1, warm?: WarmStart) {
   const group = ALGORITHMS[name](() => 0.5);
-  const flows = Array.from({ length: count }, () =>
-    group.add({ now: 0, segmentSize: MSS, rtt: RTT, warm, ensemble: new Ensemble() }),
-  );
+  const flows = Array.from({ length: count }, () => group.add({ now: 0, segmentSize: MSS, rtt: RTT, warm }));
   const delivered = new Map<CongestionController, number>();
   let now = 0;
   const round = (flow: CongestionController, bytes = flow.window) => {
@@ -24,6 +22,7 @@ function connection(name: AlgorithmName, count = 1, warm?: WarmStart) {
         lostBytes: 0,
         inFlight: bytes - acked,
         rtt: RTT,
+        returnDelay: 0,
         smoothedRtt: RTT,
         deliveryRate: bytes / RTT,
         appLimited: true,
@@ -63,7 +62,7 @@ describe.each(ALGORITHM_NAMES)('%s', (name) => {
     const { flow, rounds } = connection(name);
     rounds(3);
     const { window } = flow;
-    flow.onTimeout(0, window);
+    flow.onTimeout(1000, window);
     expect(flow.window).toBe(MSS);
     flow.onUndo();
     expect(flow.window).toBe(window);

@@ -5,7 +5,7 @@ import type { SendingSubflow } from '../../../src/mptcp/send/sending-subflow.ts'
 
 /** An idle subflow, as far as the scheduler looks. */
 function subflow({ rtt, bandwidth, allowance }: { rtt: number; bandwidth: number; allowance: number }) {
-  const sending = { latestRtt: rtt, congestion: { bandwidth }, undelivered: 0, oldestSentAt: Infinity };
+  const sending = { expectedRtt: () => rtt, share: bandwidth };
   return { allowance: () => allowance, rtt: { minimum: rtt, smoothed: rtt }, sending } as unknown as SendingSubflow;
 }
 
