@@ -22,11 +22,12 @@ import { register as ui } from './commands/ui.ts';
 import { register as up } from './commands/up.ts';
 import { VERSION } from '../app/version.ts';
 
-const GROUPS: Readonly<Record<string, readonly ((program: Command) => void)[]>> = {
-  'On a laptop:': [up, status, ui, mode, link, pause, doctor, logs],
-  'On a server:': [admin, converter],
-  'Less often:': [testCall, join, approve, leave, setup, autostart, config, completion, agent, helper],
-};
+/** They stand in one list, which scripts read: the laptop's first, then the server's, then the rarer ones. */
+const COMMANDS = [
+  [up, status, ui, mode, link, pause, doctor, logs],
+  [admin, converter],
+  [testCall, join, approve, leave, setup, autostart, config, completion, agent, helper],
+].flat();
 
 export function createProgram(): Command {
   const program = new Command('plait')
@@ -44,9 +45,6 @@ With no server and no root:   plait agent --trial
 PLAIT_HOME moves one instance's configuration, state, logs and control socket.
 Exit status: 0 done, 1 failed, 2 bad usage or bad configuration.`,
     );
-  for (const [title, commands] of Object.entries(GROUPS)) {
-    program.commandsGroup(title);
-    for (const register of commands) register(program);
-  }
+  for (const register of COMMANDS) register(program);
   return program.helpCommand(true);
 }
