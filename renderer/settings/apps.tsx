@@ -75,7 +75,7 @@ export function Apps(props: SectionProps): VNode {
         )}
         <Toggle
           name="capture"
-          title="Capture all TCP traffic"
+          title="Capture all traffic"
           about="Every app on this device goes through Plait, with nothing to configure."
           disabled={helper.state === 'none' || helper.state === 'unsupported'}
           {...props}
@@ -83,7 +83,7 @@ export function Apps(props: SectionProps): VNode {
         <Toggle
           name="rejectQuic"
           title="Turn QUIC away"
-          about="QUIC cannot be bonded. Refused, browsers use TCP, which can."
+          about="Browsers then use TCP. It helps with a converter that carries no UDP."
           disabled={!props.settings.capture}
           {...props}
         />
