@@ -69,7 +69,7 @@ export class Fallback {
 
   /** Missing options lead to a quarantine. No join is allowed before the first DSS option (RFC 8684 section 3.1). */
   get confirms(): boolean {
-    return this.options.confirmFallback === true && this.handshake.dssSeen && this.possible;
+    return this.handshake.dssSeen && this.possible && this.options.confirmFallback?.() === true;
   }
 
   /** When the quarantine ends. */

@@ -89,8 +89,9 @@ export interface ConnectOptions extends ConnectionOptions {
   /**
    * When options go missing on the first subflow, joins to learn whether the peer has fallen back, and does as it did.
    * That saves connections on which the two ends would choose differently. Only Plait's stack gives the answer.
+   * Asked when it matters, so it may change.
    */
-  readonly confirmFallback?: boolean;
+  readonly confirmFallback?: () => boolean;
   /** The SYN is repeated only by `Stream.repeatSyn` (RFC 8803 section 9.3). */
   readonly manualSynRetransmit?: boolean;
   /** Default 3 minutes (RFC 9293 MUST-23). */

@@ -52,7 +52,6 @@ export function exchange(
   const opening = {
     synData: mode.synData ? request.bytes : undefined,
     extensions: offer.terms,
-    confirmFallback: knownAsPlait,
   };
   const waiter = new Waiter();
   const stream = connect(context, options, opening, waiter);
@@ -110,15 +109,16 @@ class Waiter implements PathObserver {
 /** A function of its own, so that the closures that the stream keeps do not hold the dial's state in memory. */
 function connect(
   context: Context,
-  { approach, paths, alternatives }: ExchangeOptions,
-  { synData, extensions, confirmFallback }: Pick<ConnectOptions, 'synData' | 'extensions' | 'confirmFallback'>,
+  { client, approach, paths, alternatives }: ExchangeOptions,
+  { synData, extensions }: Pick<ConnectOptions, 'synData' | 'extensions'>,
   observer: PathObserver,
 ): Stream {
   let stream: Stream | undefined = undefined;
   const options = {
     synData,
     extensions,
-    confirmFallback,
+    // The first connection is dialled before a probe has shown whose converter it is.
+    confirmFallback: (): boolean => client.isPlait,
     path: approach.path,
     remote: approach.endpoint,
     paths: (): readonly Path[] => paths(stream),

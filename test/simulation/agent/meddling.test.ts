@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { speedTest } from '../../../src/agent/diagnostics/speed-test.ts';
-import type { Middlebox, Traffic } from '../network/index.ts';
-import { type Bench, CONVERTER, PORTS, withBench } from './bench.ts';
+import { type Middlebox, simulate, type Traffic } from '../network/index.ts';
+import { Bench, CONVERTER, PORTS, withBench } from './bench.ts';
 import { both, changePayload, dropJoins, dropOptions, dropPort, dropSynData } from './middleboxes.ts';
 import { removeSynData, stripAfter, stripAfterHandshake, stripOptions } from './middleboxes.ts';
 
@@ -98,6 +98,15 @@ describe('where both networks start to strip options once a connection is open',
       await expectAllToSurvive(bench);
     }),
   );
+
+  test('a connection that is dialled before any probe has been answered survives too', () =>
+    simulate(1, async (network) => {
+      const bench = new Bench(network, {});
+      for (const access of [bench.wifi, bench.cell]) access.meddle = stripAfter(5);
+      await bench.settle(bench.engine.start());
+      await bench.settle(bench.engine.applySettings());
+      await expectAllToSurvive(bench);
+    }));
 
   test.each(['up', 'down', 'up and down'])('from one moment on, %s, every connection survives', (directions) =>
     withBench({}, async (bench) => {

@@ -224,7 +224,7 @@ export function randomTransfer(network: Network): Outcome {
     multipath: random.pick([1, 1, 1, 1, 1, 1, 0, false] as const),
     checksums,
     synData,
-    confirmFallback: random.chance(0.7),
+    confirmFallback: random.chance(0.7) ? () => true : undefined,
     extensions: terms,
   });
   const client = scenario.run(stream, up, synData.length);

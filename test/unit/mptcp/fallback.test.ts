@@ -89,7 +89,7 @@ describe('with confirmFallback, options that go missing', () => {
 
   /** The peer's data has come without a mapping, and the stack has sent a join. */
   function quarantined() {
-    const session = new Session().dialled({ confirmFallback: true });
+    const session = new Session().dialled({ confirmFallback: () => true });
     session.first.send('ACK', { data: 'bare' });
     const join = new Peer(session.bench);
     const syn = join.take().findLast((packet) => packet.mptcp(JOIN))!;

@@ -13,7 +13,8 @@ describe('Fallback', () => {
   function create(history: Partial<SubflowHistory> = {}, { droppedData = false, confirmFallback = false } = {}) {
     const clean = { intact: true, sentInOrder: true, receivedInOrder: true, holdsUnmapped: false, dataAckSeen: false };
     const first = { ...clean, ...history };
-    const fallback = new Fallback(first, { confirmed: true, droppedData }, { dssSeen: true }, { confirmFallback });
+    const options = { confirmFallback: () => confirmFallback };
+    const fallback = new Fallback(first, { confirmed: true, droppedData }, { dssSeen: true }, options);
     const remedies = () => [fallback.remedyFor('options-missing', first), fallback.remedyFor('peer-fell-back', first)];
     return { first, fallback, remedies };
   }
