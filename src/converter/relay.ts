@@ -30,7 +30,7 @@ export const DIAL_TIMEOUT_MS = 30_000;
 /** Frees the sessions of clients that vanished while idle, at next to no cost to those on cellular. */
 const CLIENT_KEEP_ALIVE_MS = 30 * 60_000;
 /** A client that lives, and was busy a moment ago, finds its subflows reset and joins again well within this. */
-const DESERTED_TIMEOUT_MS = 10_000;
+const PEER_CRASH_TIMEOUT_MS = 10_000;
 /** The most data that fits in a SYN with every option, at IPv4's default segment size. */
 const MAX_FAST_OPEN_DATA = 496;
 
@@ -112,7 +112,7 @@ export class Relay {
   listen({ address, port }: Endpoint, options: ConnectionOptions = {}): void {
     const listener = this.options.stack.listen({
       keepAliveMs: CLIENT_KEEP_ALIVE_MS,
-      desertedTimeoutMs: DESERTED_TIMEOUT_MS,
+      peerCrashTimeoutMs: PEER_CRASH_TIMEOUT_MS,
       ...options,
       address,
       port,

@@ -33,7 +33,7 @@ import {
 import { type ConnectionOptions, type ConnectOptions, tcpSettingsOf } from './options.ts';
 import { Joiner } from './paths/joiner.ts';
 import type { Route } from './paths/path-manager.ts';
-import { Desertion } from './paths/desertion.ts';
+import { PeerCrashDetector } from './paths/peer-crash-detector.ts';
 import { QuietProbe } from './paths/quiet-probe.ts';
 import { DataReceiver, ReceiveEvent } from './receive/data-receiver.ts';
 import { DataSender } from './send/data-sender.ts';
@@ -120,7 +120,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
   private firstSyn: FirstSyn | undefined;
   private joiner: Joiner | undefined;
   private quietProbe: QuietProbe | undefined;
-  private readonly desertion: Desertion | undefined;
+  private readonly crashDetector: PeerCrashDetector | undefined;
 
   /** `dial`, `acceptSyn` or `acceptCookie` must follow. The dialling end has a `path`. */
   constructor(
@@ -141,8 +141,8 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     const shortSequenceNumbers = options.shortSequenceNumbers === true;
     this.context = { env, settings: tcpSettingsOf(options), memory, shortSequenceNumbers, handshake, sender, receiver };
     this.signalling = new Signalling(env, options, handshake, this.local, path ?? this.local);
-    if (!this.active && options.desertedTimeoutMs !== undefined) {
-      this.desertion = new Desertion(options.desertedTimeoutMs);
+    if (!this.active && options.peerCrashTimeoutMs !== undefined) {
+      this.crashDetector = new PeerCrashDetector(options.peerCrashTimeoutMs);
       this.quietProbe = new QuietProbe();
     }
     this.timer = env.timer(this);
@@ -746,7 +746,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
       this.reportJoin(subflow, false);
     }
     this.joiner?.onSubflowClosed(subflow, others);
-    if (this.desertion?.onSubflowLost(this.env.now, subflow))
+    if (this.crashDetector?.onSubflowLost(this.env.now, subflow))
       for (const other of others) if (other.working) other.probe();
     if (subflow === this.first) {
       // A peer that has had our first mapping may have left the path for a join, and resets whatever still comes by it.
@@ -774,8 +774,8 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     const alone = !handshake.multipath || (this.state !== 'open' && !this.first.ended);
     const doubtful = members.length === 0 && (joiner ? joiner.everyRouteInterferes : !handshake.dssSeen);
     const orphaned = !alone && !members.some(({ working }) => working);
-    const patienceMs = Math.min(this.inactivityTimeout, this.desertion?.patienceMs(members) ?? Infinity);
-    this.lifetime.review(this.env.now, orphaned, doubtful ? SHORT_ORPHAN_TIMEOUT_MS : patienceMs);
+    const orphanTimeoutMs = Math.min(this.inactivityTimeout, this.crashDetector?.orphanTimeoutMs(members) ?? Infinity);
+    this.lifetime.review(this.env.now, orphaned, doubtful ? SHORT_ORPHAN_TIMEOUT_MS : orphanTimeoutMs);
   }
 
   // Sending

@@ -32,7 +32,7 @@ export interface ConnectionOptions {
   /** How long a connection lives with no working subflow. Default 5 minutes. */
   readonly orphanTimeoutMs?: number;
   /** The same for an accepted one whose peer seems to have been killed. By default that is not looked for. */
-  readonly desertedTimeoutMs?: number;
+  readonly peerCrashTimeoutMs?: number;
   /** Idle time before keep-alive probes. Default none (RFC 9293 MUST-25). */
   readonly keepAliveMs?: number;
   /** This end poses as the server, so it leaves keep-alives unanswered while `Stream.setFarEndSilent` says so. */

@@ -25,7 +25,7 @@ function transfer(network: Network, from: 'dialler' | 'acceptor', backup = false
   const accepted: Traffic[] = [];
   converter.stack.listen({
     port: 80,
-    desertedTimeoutMs: 10_000,
+    peerCrashTimeoutMs: 10_000,
     onConnection: (stream) => accepted.push(new Traffic(stream).send(100)),
   });
   const paths = [wifi.path(), { ...cell.path(), backup }];

@@ -39,7 +39,9 @@ export class Reinjector {
     const isSlow = (subflow: Subflow): boolean => {
       if (subflow.inFlight.list.length === 0) return false;
       const roundTrip = roundTripOf(subflow, now);
-      return roundTrip >= this.patienceOf(subflow) && usable.some((other) => roundTripOf(other, now) < roundTrip / 2);
+      return (
+        roundTrip >= this.overdueAfterMs(subflow) && usable.some((other) => roundTripOf(other, now) < roundTrip / 2)
+      );
     };
     return usable.some(isSlow) ? usable.filter((subflow) => !isSlow(subflow)) : usable;
   }
@@ -88,13 +90,13 @@ export class Reinjector {
     }
   }
 
-  private patienceOf(subflow: Subflow): number {
+  private overdueAfterMs(subflow: Subflow): number {
     const usual = Math.max(OVERDUE_RTTS * baseRttOf(subflow), Math.min(1.25 * subflow.rtt.smoothed, EXCUSED_RTT_MS));
     return usual + (this.queue.backlogged ? BULK_SLACK_MS : OVERDUE_SLACK_MS);
   }
 
   private isStuck(subflow: Subflow, now: number): boolean {
-    return ageOf(subflow, now) >= this.patienceOf(subflow);
+    return ageOf(subflow, now) >= this.overdueAfterMs(subflow);
   }
 
   private copyLateData(slow: Subflow, helper: Subflow, now: number): boolean {
@@ -122,7 +124,7 @@ export class Reinjector {
     const record = this.recordOf(slow);
     const limit = Math.min(
       next,
-      sending.launchedAfter(now - this.patienceOf(slow)),
+      sending.launchedAfter(now - this.overdueAfterMs(slow)),
       slow.inFlight.list.at(-1)?.end ?? 0,
     );
     const missing = sending.missingFrom(Math.max(una, record.gapsCopiedTo));
