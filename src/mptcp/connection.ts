@@ -8,10 +8,11 @@ import { type Capable, type JoinSyn, type MptcpOption, ResetReason } from '../pa
 import { FIN, type Segment, SYN } from '../packet/segment.ts';
 import type { KeyChain } from '../tcp/ao/keys.ts';
 import { Protection } from '../tcp/ao/protection.ts';
-import type { Timer, Tuple } from '../tcp/environment.ts';
+import type { Tuple } from '../tcp/environment.ts';
 import type { Link, Path } from '../tcp/link.ts';
 import { MemoryAccount, type MemoryHolder, type PagePool, type PeerClass } from '../tcp/memory.ts';
 import type { TimeWaitRecord } from '../tcp/status.ts';
+import type { Timer } from '../tcp/timer.ts';
 import type { Screening } from '../tcp/verdicts.ts';
 import type { Environment } from './environment.ts';
 import { Events, StreamEvent } from './events.ts';

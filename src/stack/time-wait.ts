@@ -1,8 +1,9 @@
 import { headerTemplate } from '../packet/segment-writer.ts';
 import { ACK, FIN, RST, type Segment, SYN } from '../packet/segment.ts';
-import type { TcpEnvironment, Timer, Tuple } from '../tcp/environment.ts';
+import type { TcpEnvironment, Tuple } from '../tcp/environment.ts';
 import { isBefore } from '../tcp/sequence.ts';
 import type { TimeWaitRecord } from '../tcp/status.ts';
+import type { Timer } from '../tcp/timer.ts';
 import { timestampAt } from '../tcp/timestamps.ts';
 import { TupleTable } from './table.ts';
 

@@ -1,4 +1,4 @@
-import type { Timer, TimerOwner } from '../tcp/environment.ts';
+import type { Timer, TimerOwner } from '../tcp/timer.ts';
 
 class HeapTimer implements Timer {
   due = Infinity;

@@ -4,20 +4,7 @@ import type { SegmentWriter } from '../packet/segment-writer.ts';
 import type { TcpCounters } from './counters.ts';
 import type { Link } from './link.ts';
 import type { Peer } from './peer.ts';
-
-export interface Timer {
-  /** Infinity while it is not armed. */
-  readonly due: number;
-  /** Moving a timer later, or to Infinity, costs next to nothing, so it may be done for every packet. */
-  arm(at: number): void;
-  /** Disarms it for good. */
-  dispose(): void;
-}
-
-/** An object rather than a closure, which would double the size of every timer. */
-export interface TimerOwner {
-  onTimer(): void;
-}
+import type { Clock } from './timer.ts';
 
 export interface Tuple {
   readonly link: Link;
@@ -25,11 +12,9 @@ export interface Tuple {
   readonly remote: Endpoint;
 }
 
-export interface TcpEnvironment {
-  readonly now: number;
+export interface TcpEnvironment extends Clock {
   readonly counters: TcpCounters;
   readonly writer: SegmentWriter;
-  timer(owner: TimerOwner): Timer;
   peer(link: Link, address: string): Peer;
   initialSequence(tuple: Tuple): number;
   timestampOffset(tuple: Tuple): number;

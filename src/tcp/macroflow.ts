@@ -1,7 +1,7 @@
 import type { CongestionController } from '../congestion/controller.ts';
 import { DeliveryRate } from './delivery-rate.ts';
-import type { TcpEnvironment, Timer } from './environment.ts';
 import { Pacer } from './pacer.ts';
+import type { Clock, Timer } from './timer.ts';
 
 /** A turn lasts for this much time's worth of data, so that many fast senders each still send in large batches. */
 const TURN_MS = 1;
@@ -43,7 +43,7 @@ export class Macroflow {
   private timer: Timer | undefined;
 
   constructor(
-    private readonly env: Pick<TcpEnvironment, 'now' | 'timer'>,
+    private readonly env: Clock,
     readonly controller: CongestionController,
     rtt: number,
   ) {

@@ -7,7 +7,7 @@ import { ACK, FIN, RST, type Segment, SYN, URG } from '../packet/segment.ts';
 import { isPlausibleAck, judgeReset, judgeSequence } from './acceptance.ts';
 import type { KeyChain } from './ao/keys.ts';
 import type { Protection } from './ao/protection.ts';
-import type { TcpEnvironment, TcpFailure, TcpSettings, Timer, Tuple } from './environment.ts';
+import type { TcpEnvironment, TcpFailure, TcpSettings, Tuple } from './environment.ts';
 import { Handshake, MAX_SYN_DATA } from './handshake.ts';
 import type { Link } from './link.ts';
 import { Liveness } from './liveness.ts';
@@ -23,6 +23,7 @@ import { toOffset, toWire } from './sequence.ts';
 import { TCP_TRANSITIONS, type TcpInput, type TcpState } from './state.ts';
 import type { LivenessStatus, ReceiveStatus, RttStatus, SendStatus, TcpStats, TimeWaitRecord } from './status.ts';
 import { type Agreement, agreeWith, offer, withoutScaling } from './syn-options.ts';
+import type { Timer } from './timer.ts';
 import { Timestamps } from './timestamps.ts';
 import { type Screening, TcbEvent } from './verdicts.ts';
 

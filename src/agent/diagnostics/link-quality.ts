@@ -1,7 +1,7 @@
 // Each link's round trip and loss, from a sample of the connections, so that the cost does not grow with their number.
 import type { SubflowStats } from '../../mptcp/stream.ts';
-import type { Connection } from '../ingress/connections.ts';
 import type { Clock } from '../context.ts';
+import type { Outbound } from '../dial/outbound.ts';
 
 const SAMPLE_SIZE = 64;
 const MIN_INTERVAL_MS = 400;
@@ -13,6 +13,10 @@ export interface Quality {
   /** Undefined unless a sampled subflow has carried packets lately. */
   readonly rttMs: number | undefined;
   readonly loss: number | undefined;
+}
+
+interface Connection {
+  readonly outbound: Pick<Outbound, 'carrier'>;
 }
 
 interface Tally {
