@@ -60,8 +60,8 @@ export async function testCall({ context, datagrams, router }: Engine, seconds: 
   }
 }
 
-/** `portClosed`: the converter's UDP port has been named as closed already. */
-export async function examineUdp(engine: Engine, portClosed: boolean): Promise<Finding[]> {
+/** `faulty` are the links whose fault has been named already, and is not said again. */
+export async function examineUdp(engine: Engine, faulty: readonly string[]): Promise<Finding[]> {
   const finding = (result: Finding['result'], text: string, remedy?: string): Finding[] => [
     { subject: 'UDP', result, text, remedy },
   ];
@@ -75,11 +75,12 @@ export async function examineUdp(engine: Engine, portClosed: boolean): Promise<F
   const text = `A test call through the converter took ${rttMs} ms, and lost ${lost} of ${sent} packets.`;
   if (paths.some(({ transport }) => transport === 'stream')) {
     const chosen = engine.context.settings().transport === 'tun';
-    const remedy = portClosed || chosen ? undefined : "Open the converter's port to UDP, or use another network.";
+    const remedy =
+      faulty.length > 0 || chosen ? undefined : "Open the converter's port to UDP, or use another network.";
     return finding(remedy ? 'warning' : 'ok', `${text} It went inside TCP, where a loss delays what follows.`, remedy);
   }
   if (!largePassed) return finding('warning', `${text} Large packets did not pass.`, 'Try a smaller MTU.');
-  const works = (name: string): boolean => engine.links.named(name)?.works === true;
+  const works = (name: string): boolean => engine.links.named(name)?.works === true && !faulty.includes(name);
   const lacking = paths.filter(({ link, rttMs }) => rttMs === undefined && works(link)).map(({ link }) => link);
   if (lacking.length === 0) return finding('ok', text);
   const remedy = 'A call would pause for a second or two before it moved there. Another network may let UDP out.';

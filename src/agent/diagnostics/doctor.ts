@@ -38,12 +38,13 @@ export async function diagnose(engine: Engine, enrolment?: () => EnrolmentStatus
         examineConverter(engine, converter, converter === tested ? { results, shared } : undefined, enrolment?.()),
       ),
     );
+    const faulty = results.filter((one) => one.tested && one.finding.result !== 'ok').map(({ link }) => link.name);
     const membership = examineEnrolment(enrolment?.());
     const findings = [
       ...(membership ? [membership] : examineEncryption(engine)),
       ...converterFindings,
       ...(results.length === 0 ? [NO_LINK] : results.map((result) => withoutSymptom(result, shared))),
-      ...(tested?.state === 'up' ? await examineUdp(engine, shared === 'udpClosed') : []),
+      ...(tested?.state === 'up' ? await examineUdp(engine, faulty) : []),
       ...examineAgent(engine, membership !== undefined),
     ];
     return findings.sort((a, b) => SEVERITY.indexOf(a.result) - SEVERITY.indexOf(b.result));

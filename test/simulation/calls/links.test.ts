@@ -221,7 +221,7 @@ describe('where UDP is blocked', () => {
 
   test('the doctor says so', () =>
     withCalls({}, async (bench) => {
-      const examine = async () => (await bench.settle(examineUdp(bench.engine, false)))[0];
+      const examine = async () => (await bench.settle(examineUdp(bench.engine, [])))[0];
       expect(await examine()).toMatchObject({ result: 'ok', text: expect.stringContaining('lost 0 of 30') });
       await bench.run(6000);
       bench.udp.blocked.add(bench.cell.link);
