@@ -1,11 +1,13 @@
 // What the networks see of an enrolled laptop, with the built programs on real kernels.
+import type { Socket as DatagramSocket } from 'node:dgram';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { needs } from '../support/needs.ts';
 import { serveNames } from './agent/name-server.ts';
+import { enrol } from './converter/support.ts';
 import { CONVERTER, fetchBytes, type Lab, LINK_NAMES, LINKS, NOBODY, ORIGIN } from './harness/index.ts';
-import { patternBytes, waitFor, withLab } from './harness/index.ts';
+import { CONVERT_PORT, CONVERTER6, ORIGIN6, patternBytes, PORTS, waitFor, withLab } from './harness/index.ts';
 
 needs('lab');
 
@@ -14,11 +16,21 @@ const REQUIRED = { converters: undefined, encryption: 'required' };
 const GATEWAY = `${LINKS.wifi0.net4}1`;
 
 const admin = (lab: Lab, ...args: string[]) => lab.cli(['admin', ...args], { machine: lab.converter });
-const enrol = async (lab: Lab) => lab.cli(['join', (await admin(lab, 'invite', 'laptop')).trim().split(/\s/).at(-1)!]);
+const invitation = async (lab: Lab) => (await admin(lab, 'invite', 'laptop')).trim().split(/\s/).at(-1)!;
 const served = (lab: Lab) =>
   waitFor('the converter to serve', async () => (await lab.download(1000)).peer === CONVERTER);
 const lookUp = async (lab: Lab, name: string) =>
   (await lab.laptop.run(`getent ahostsv4 ${name} || true`)).split(' ')[0];
+
+/** Sends datagrams until the origin says that one came from there. */
+async function seenFrom(socket: DatagramSocket, expected: string, origin = ORIGIN) {
+  let seen: string | undefined;
+  socket.on('error', () => {}).on('message', (bytes) => (seen = bytes.toString()));
+  await waitFor(`a datagram from ${expected}`, () => {
+    socket.send('confidential', PORTS.echo, origin);
+    return seen === expected;
+  });
+}
 
 async function push(lab: Lab, policy: object) {
   const file = join(lab.directory, 'policy.json');
@@ -44,6 +56,7 @@ function secretsOf(lab: Lab) {
     binaryId: Buffer.from(id, 'hex'),
     name: 'confidential',
     address: Buffer.from(ORIGIN.split('.').map(Number)),
+    address6: Buffer.from('20010db8000500000000000000000002', 'hex'),
     content: patternBytes(5016).subarray(5000),
   };
 }
@@ -56,7 +69,7 @@ test('no name, address, content or device id crosses a link, whether the convert
     await lab.laptop.overlayFile('/etc/resolv.conf', `nameserver ${GATEWAY}\nsearch lan\n`);
     await lab.laptop.overlayFile('/etc/hosts', `${ORIGIN} listed.example.org\n`);
     const [converter] = await Promise.all([lab.startConverter(MANAGED), lab.startOrigin(), lab.startHelper()]);
-    await lab.cli(['join', (await admin(lab, 'invite', 'laptop')).trim().split(/\s/).at(-1)!], { uid: NOBODY });
+    await lab.cli(['join', await invitation(lab)], { uid: NOBODY });
     const stop = await overhear(lab);
     await lab.startAgent({ ...REQUIRED, capture: true }, { uid: NOBODY });
     await served(lab);
@@ -67,6 +80,10 @@ test('no name, address, content or device id crosses a link, whether the convert
     expect((await lab.download(100_000, { socks: false })).peer).toBe(CONVERTER);
     expect(await lookUp(lab, 'confidential.example.org')).toBe(ORIGIN);
     expect(await lookUp(lab, 'confidential.example.net')).toBe('');
+    await seenFrom(lab.laptop.udp(), CONVERTER);
+    await seenFrom(lab.laptop.udp({ address: `${LINKS.wifi0.net4}2`, port: 5004 }), CONVERTER);
+    await seenFrom(lab.laptop.udp({ address: '::', port: 0 }), CONVERTER6, ORIGIN6);
+    expect((await lab.download(1000, { socks: false, address: ORIGIN6 })).peer).toBe(CONVERTER6);
     expect(await lookUp(lab, 'printer')).toBe(GATEWAY);
     expect(inside).not.toEqual([]);
     const bound = lab.laptop.connect({ address: ORIGIN, port: 80 }, { from: `${LINKS.wifi0.net4}2` });
@@ -97,9 +114,9 @@ test('no name, address, content or device id crosses a link, whether the convert
 
 test('both links are bonded in TCP where UDP is blocked, until the laptop is revoked', () =>
   withLab({ wifi0: { mbit: 10, rttMs: 10 }, cell0: { mbit: 10, rttMs: 20 } }, async (lab) => {
-    await lab.middlebox('meta l4proto udp drop');
-    await lab.startAll(REQUIRED, MANAGED);
-    expect(await enrol(lab)).not.toContain('cannot be reached');
+    await lab.middlebox('iifname { "wifi0-net", "cell0-net" } meta l4proto udp drop');
+    await lab.startAll({ ...REQUIRED, capture: true }, MANAGED);
+    expect(await lab.cli(['join', await invitation(lab)])).not.toContain('cannot be reached');
     const stop = await overhear(lab);
     await served(lab);
     const socket = await lab.dial();
@@ -110,8 +127,12 @@ test('both links are bonded in TCP where UDP is blocked, until the laptop is rev
     expect((await lab.status()).links.map(({ transportReason }) => transportReason)).toEqual(
       LINK_NAMES.map(() => expect.stringContaining('travel in TCP')),
     );
+    const call = lab.laptop.udp();
+    await seenFrom(call, CONVERTER);
+    await lab.upload(1_000_000);
     await lab.cut('wifi0');
     await fetchBytes(socket, 200_000);
+    await seenFrom(call, CONVERTER);
     expect((await stop())(secretsOf(lab))).toEqual([]);
 
     await admin(lab, 'revoke', 'laptop');
@@ -120,10 +141,52 @@ test('both links are bonded in TCP where UDP is blocked, until the laptop is rev
     await expect(lab.download(1000)).rejects.toMatchObject({ code: 2 });
   }));
 
+test('tunnels lead to either of two balanced nodes, bond there, and go on when one is lost', () =>
+  withLab({}, async (lab) => {
+    const [SHARED, SECOND] = ['192.0.2.100', '198.51.101.2'];
+    const second = await lab.addServer('second', SECOND, '2001:db8:d::2');
+    const startNode = async (machine: typeof second, address: string) => {
+      await machine.run(`ip address add ${SHARED}/32 dev lo`);
+      await machine.overlayFile('/etc/hosts', `${ORIGIN} confidential.example.org\n`);
+      const listen = [
+        { address: SHARED, port: CONVERT_PORT, balanced: true },
+        { address, port: CONVERT_PORT },
+      ];
+      const management = { directory: join(lab.directory, 'shared') };
+      return lab.startConverter({ listen, clients: undefined, management }, { machine });
+    };
+    const [first] = await Promise.all([
+      startNode(lab.converter, CONVERTER),
+      startNode(second, SECOND),
+      // Each link's packets reach another node.
+      lab.net.run(`ip route add ${SHARED} via ${CONVERTER}
+        ip route add ${SHARED} via ${SECOND} table 100; ip rule add iif cell0-net table 100`),
+      lab.startOrigin(),
+    ]);
+    await lab.startAgent({ ...REQUIRED, capture: true });
+    await enrol(lab);
+    const stop = await overhear(lab);
+    const target = { address: 'confidential.example.org' };
+    const socket = await waitFor('a node to serve', () => lab.dial(target));
+    await waitFor('an encrypted subflow on each link', async () => {
+      await fetchBytes(socket, 100_000);
+      const { subflows } = (await lab.status()).connections.at(-1)!;
+      const active = subflows.filter(({ encrypted, state }) => encrypted && state === 'active');
+      return new Set(active.map(({ link }) => link)).size === 2;
+    });
+    await seenFrom(lab.laptop.udp(), CONVERTER);
+
+    await first.stop('SIGKILL');
+    await lab.net.run(`ip route replace ${SHARED} via ${SECOND}`);
+    await waitFor('the other node to serve', async () => (await lab.download(1000, target)).peer === SECOND);
+    await seenFrom(lab.laptop.udp(), SECOND);
+    expect((await stop())(secretsOf(lab))).toEqual([]);
+  }));
+
 test('a laptop that joined without keys gets them, and a pushed "required" moves its connections into tunnels', () =>
   withLab({}, async (lab) => {
     await Promise.all([lab.startConverter(MANAGED), lab.startOrigin()]);
-    await enrol(lab);
+    await lab.cli(['join', await invitation(lab)]);
     const file = join(lab.home(), 'enrolment.json');
     const stored = readFileSync(file, 'utf8');
     writeFileSync(file, stored.replace(/"sessionKey": ?"[^"]+",/, ''));
