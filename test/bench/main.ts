@@ -5,6 +5,7 @@ import { availableParallelism, cpus, release } from 'node:os';
 import { parseArgs } from 'node:util';
 import { type Lab, LINK_NAMES, withLab } from '../lab/harness/index.ts';
 import { callsAndQuic, DATAGRAM_COLUMNS, datagramRates } from './lab/datagrams.ts';
+import { encryptedGoodput } from './lab/encryption.ts';
 import { growth } from './lab/growth.ts';
 import { atRest, connectionRate, manyConnections } from './lab/scale.ts';
 import { candidates, COLUMNS, type Dial, type Profile, PROFILES } from './lab/subjects.ts';
@@ -12,7 +13,7 @@ import { delayUnderLoad, downloadRate, downloadTime, uploadRate } from './lab/tr
 import { type Bar, barChart } from './plot.ts';
 import { median, table } from './statistics.ts';
 
-const SECTIONS = [...Object.keys(PROFILES), 'delay', 'scale', 'growth', 'calls', 'datagrams'];
+const SECTIONS = [...Object.keys(PROFILES), 'delay', 'scale', 'growth', 'calls', 'datagrams', 'encryption'];
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {
@@ -110,4 +111,8 @@ if (wanted('calls')) console.log(table(['One run each', ...DATAGRAM_COLUMNS], aw
 if (wanted('datagrams')) {
   const titles = ['Of 60,000 datagrams a second', 'Arrived', 'Agent, each', 'Converter, each'];
   console.log(table(titles, await datagramRates(rounds, ms)));
+}
+if (wanted('encryption')) {
+  console.log(await encryptedGoodput(['even', 'cafe'], rounds, ms));
+  console.log(await encryptedGoodput(['unshaped'], rounds, ms));
 }
