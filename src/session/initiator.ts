@@ -96,19 +96,24 @@ export class Initiator {
     }
     this.noteUse(session, now);
     if (session.isDue(now)) this.shakeHands();
-    else if (now - this.heardAt > QUIET_MS && !this.answerAlarm.isSet) this.ping(PINGS);
+    else this.pingIfQuiet(now);
     return session;
   }
 
   /** Makes sure of keys that the converter knows. It forgets them while the laptop sleeps, and when it restarts. */
   prepare(): void {
     if (!this.ready) this.shakeHands();
-    else if (this.environment.now() - this.heardAt > QUIET_MS && !this.answerAlarm.isSet) this.ping(PINGS);
+    else this.pingIfQuiet(this.environment.now());
   }
 
-  /** Keeps a NAT's mapping. It is as large as the challenge that a new mapping would draw. */
-  keepAlive(): void {
-    if (this.ready) this.sendControl(Control.keepAlive, new Uint8Array(CHALLENGE_LENGTH));
+  /**
+   * Keeps a NAT's mapping. It is as large as the challenge that a new mapping would draw. With `wantsAnswer` it also
+   * finds out whether the converter can still reach us, which an end that only receives would never learn.
+   */
+  keepAlive(wantsAnswer: boolean): void {
+    if (!this.ready) this.shakeHands();
+    else if (wantsAnswer && !this.answerAlarm.isSet) this.ping(PINGS);
+    else this.sendControl(Control.keepAlive, new Uint8Array(CHALLENGE_LENGTH));
   }
 
   /** Starts a handshake unless one is under way. The present keys serve until it is over. */
@@ -232,16 +237,21 @@ export class Initiator {
     return 0;
   }
 
-  private ping(remaining: number): void {
+  private pingIfQuiet(now: number): void {
+    const quietMs = now - this.heardAt;
+    if (quietMs <= QUIET_MS || this.answerAlarm.isSet) return;
+    this.ping(PINGS, quietMs > REBINDING_AFTER_MS ? REBINDING_PADDING : CHALLENGE_LENGTH);
+  }
+
+  private ping(remaining: number, padding = CHALLENGE_LENGTH): void {
     if (remaining === 0) {
       this.events.onSilence(this.unconfirmed === 0);
       if (this.unconfirmed < MAX_UNCONFIRMED) this.shakeHands();
       else this.unconfirmed = 1;
       return;
     }
-    const mayHaveRebound = remaining === PINGS && this.environment.now() - this.heardAt > REBINDING_AFTER_MS;
     this.answerAlarm.set(PING_INTERVAL_MS, () => this.ping(remaining - 1));
-    this.sendControl(Control.ping, new Uint8Array(mayHaveRebound ? REBINDING_PADDING : CHALLENGE_LENGTH));
+    this.sendControl(Control.ping, new Uint8Array(padding));
   }
 
   private sendControl(control: Control, body: Uint8Array): void {

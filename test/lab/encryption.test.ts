@@ -119,7 +119,8 @@ test('both links are bonded in TCP where UDP is blocked, until the laptop is rev
     expect(await lab.cli(['join', await invitation(lab)])).not.toContain('cannot be reached');
     const stop = await overhear(lab);
     await served(lab);
-    const socket = await lab.dial();
+    await lab.upload(1_000_000);
+    const socket = await lab.dial({ timeoutMs: 120_000 });
     await waitFor('both links to carry their share', async () => {
       await fetchBytes(socket, 500_000);
       return lab.smallerShare() > 0.3;
@@ -129,7 +130,6 @@ test('both links are bonded in TCP where UDP is blocked, until the laptop is rev
     );
     const call = lab.laptop.udp();
     await seenFrom(call, CONVERTER);
-    await lab.upload(1_000_000);
     await lab.cut('wifi0');
     await fetchBytes(socket, 200_000);
     await seenFrom(call, CONVERTER);

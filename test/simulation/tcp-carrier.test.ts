@@ -2,6 +2,7 @@
 import { describe, expect, test } from 'vitest';
 import { REKEY_AFTER_MS } from '../../src/session/session.ts';
 import { PacketType } from '../../src/session/wire.ts';
+import { KEEP_ALIVE_MS } from '../../src/transport/udp/peer.ts';
 import {
   MAX_UNAUTHENTICATED_PACKETS,
   MAX_UNAUTHENTICATED_STREAMS,
@@ -81,6 +82,31 @@ describe('an open download goes on', () => {
       expect([carrier(tunnels), open(tunnels).length]).toEqual([expected, streams]);
     }),
   );
+});
+
+describe('an idle connection still hears from its server', () => {
+  async function expectToHear(tunnels: Tunnels, trouble: () => Promise<unknown>) {
+    tunnels.bytesToServe = 1;
+    const traffic = tunnels.download();
+    await tunnels.run(REKEY_AFTER_MS + 10_000);
+    await trouble();
+    await tunnels.run(KEEP_ALIVE_MS + 3000);
+    tunnels.served[0]!.send(1);
+    expect(await tunnels.run(1000, () => traffic.received === 2)).toBeLessThan(50);
+  }
+
+  test('after UDP has become blocked', () =>
+    withTunnels(undefined, (tunnels) => expectToHear(tunnels, async () => (tunnels.tamper = BLOCKED))));
+
+  test('after an outage that took its carrier', () =>
+    withTunnels(BLOCKED, (tunnels) =>
+      expectToHear(tunnels, async () => {
+        tunnels.tcpBlocked = true;
+        tunnels.streams[0]!.converter.destroy();
+        await tunnels.run(10_000);
+        tunnels.tcpBlocked = false;
+      }),
+    ));
 });
 
 test('a revoked device loses its carrier, and is told why', () =>

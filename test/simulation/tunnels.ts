@@ -55,6 +55,11 @@ export class Tunnels {
   tamper: ((bytes: Buffer, direction: Direction) => { bytes: Buffer; lateMs?: number }[]) | undefined;
   standing: ReturnType<ConverterKeys['standingOf']> = 'enrolled';
   mayUseTcp = false;
+  tcpBlocked = false;
+  /** The converter's ends of the connections so far. */
+  readonly served: Traffic[] = [];
+  /** How much the converter sends on each. */
+  bytesToServe = Infinity;
   /** The TCP carriers so far. One that is `cut` passes nothing, and says nothing of that. */
   readonly streams: { agent: Duplex; converter: Duplex; cut: boolean; authentic: boolean }[] = [];
   /** All that either end has sent by UDP. */
@@ -80,7 +85,7 @@ export class Tunnels {
   ) {
     this.laptop = network.addHost('laptop').stack;
     this.converter = network.addHost('converter').stack;
-    this.converter.listen({ port: CONVERTER.port, onConnection: (stream) => new Traffic(stream).send(Infinity) });
+    this.converter.listen({ port: CONVERTER.port, onConnection: (stream) => this.serve(new Traffic(stream)) });
     this.listener = this.listen();
     const encryption = {
       keys: { id: DEVICE, secret: secret ?? this.keys.secretOf(DEVICE), converterKey: this.keys.keyPair.publicKey },
@@ -139,12 +144,17 @@ export class Tunnels {
     const stream: Tunnels['streams'][number] = {
       agent: end('up', () => stream.converter),
       converter: end('down', () => stream.agent),
-      cut: false,
+      cut: this.tcpBlocked,
       authentic: false,
     };
     this.streams.push(stream);
     this.listener.sealed!.acceptStream(stream.converter, from, () => (stream.authentic = true));
     return stream.agent;
+  }
+
+  private serve(traffic: Traffic): void {
+    this.served.push(traffic);
+    traffic.send(this.bytesToServe);
   }
 
   private listen(): UdpListener {

@@ -105,8 +105,9 @@ export class SealedPeerTunnel implements PeerTunnel {
   /** The session pays for a new address itself. */
   afterOpening(): void {}
 
+  /** Silence is worth knowing of where there is another carrier to turn to. */
   keepAlive(): void {
-    this.initiator.keepAlive();
+    this.initiator.keepAlive(this.encryption.mayUseTcp());
   }
 
   close(): void {
