@@ -106,7 +106,7 @@ function* examineAgent({ context, links, converters, router, capture }: Engine, 
   }
   if (capture.problem) yield { subject: 'capture', result: 'failed', ...capture.problem };
   if (capture.active) yield { subject: 'capture', result: 'ok', text: "Applications' TCP and UDP are captured." };
-  if (!converters.configured && !lapsed) {
+  if (!converters.configured && !lapsed && !requiresEncryption(context)) {
     yield {
       subject: 'converter',
       result: 'warning',
