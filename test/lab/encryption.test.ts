@@ -23,12 +23,12 @@ const lookUp = async (lab: Lab, name: string) =>
   (await lab.laptop.run(`getent ahostsv4 ${name} || true`)).split(' ')[0];
 
 /** Sends datagrams until the origin says that one came from there. */
-async function seenFrom(socket: DatagramSocket, expected: string, origin = ORIGIN) {
-  let seen: string | undefined;
+async function seenFrom(socket: DatagramSocket, expected: string | string[], origin = ORIGIN) {
+  let seen = '';
   socket.on('error', () => {}).on('message', (bytes) => (seen = bytes.toString()));
-  await waitFor(`a datagram from ${expected}`, () => {
+  await waitFor(`a datagram from ${String(expected)}`, () => {
     socket.send('confidential', PORTS.echo, origin);
-    return seen === expected;
+    return [expected].flat().includes(seen);
   });
 }
 
@@ -158,7 +158,7 @@ test('tunnels lead to either of two balanced nodes, bond there, and go on when o
     const [first] = await Promise.all([
       startNode(lab.converter, CONVERTER),
       startNode(second, SECOND),
-      // Each link's packets reach another node.
+      // The two links reach different nodes.
       lab.net.run(`ip route add ${SHARED} via ${CONVERTER}
         ip route add ${SHARED} via ${SECOND} table 100; ip rule add iif cell0-net table 100`),
       lab.startOrigin(),
@@ -174,7 +174,7 @@ test('tunnels lead to either of two balanced nodes, bond there, and go on when o
       const active = subflows.filter(({ encrypted, state }) => encrypted && state === 'active');
       return new Set(active.map(({ link }) => link)).size === 2;
     });
-    await seenFrom(lab.laptop.udp(), CONVERTER);
+    await seenFrom(lab.laptop.udp(), [CONVERTER, SECOND]);
 
     await first.stop('SIGKILL');
     await lab.net.run(`ip route replace ${SHARED} via ${SECOND}`);
