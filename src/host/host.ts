@@ -132,5 +132,7 @@ export interface Host {
 
   readonly systemProxy: SystemProxy;
   privilege(): Promise<Privilege>;
+  /** The listener hears that `privilege` may have a new answer. The result stops that. */
+  watchPrivilege?(listener: () => void): () => void;
   close(): void;
 }

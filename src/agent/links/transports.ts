@@ -29,6 +29,7 @@ export class Transports {
   private wantsTun = true;
   private reopenings = 0;
   private cancelReopen: (() => void) | undefined;
+  private unwatchPrivilege: (() => void) | undefined;
   private closed = false;
   private readonly udpPaths = new Map<string, UdpPath>();
   private readonly closedCounters: Record<string, number> = {};
@@ -65,6 +66,7 @@ export class Transports {
   async close(): Promise<void> {
     this.closed = true;
     this.cancelReopen?.();
+    this.unwatchPrivilege?.();
     for (const udp of this.udpPaths.values()) udp.close();
     await this.tun?.close();
   }
@@ -73,6 +75,7 @@ export class Transports {
     const { network, events } = this.context;
     this.wantsTun = false;
     if (!network.openTun) return;
+    this.unwatchPrivilege ??= network.host.watchPrivilege?.(() => this.reopen());
     try {
       this.privilege = await network.host.privilege();
       if (this.privilege !== 'none') this.tun = await network.openTun((error) => this.onTunLost(error));
@@ -99,10 +102,12 @@ export class Transports {
     const delayMs = REOPEN_DELAYS_MS[this.reopenings++];
     this.cancelReopen?.();
     if (delayMs === undefined || this.closed) return;
-    this.cancelReopen = this.context.stack.schedule(delayMs, () => {
-      this.retryTun();
-      this.requestSync();
-    });
+    this.cancelReopen = this.context.stack.schedule(delayMs, () => this.reopen());
+  }
+
+  private reopen(): void {
+    this.retryTun();
+    this.requestSync();
   }
 
   private async syncNative(links: readonly Uplink[]): Promise<void> {

@@ -123,8 +123,9 @@ export function listenForChannels(path: string, onChannel: (channel: Channel) =>
   rmSync(path, { force: true });
   const fd = openSocket(path, (socket, address) => {
     check(libc.bind(socket, address, address.length), `listen at ${path}`);
-    chmodSync(path, 0o666);
     check(libc.listen(socket, BACKLOG), `listen at ${path}`);
+    // Last, since agents that watch the file take it as their cue.
+    chmodSync(path, 0o666);
   });
   const unwatch = watchDescriptor(fd, 'readable', () => {
     const accepted = libc.accept(fd, null, null, NONBLOCK | CLOEXEC);

@@ -5,7 +5,8 @@ import { type Channel, connectChannel, GREETING, type HelperReply, helperSocketP
 import type { HelperRequest } from './helper-protocol.ts';
 import type { Steering } from './steering.ts';
 
-const REPLY_TIMEOUT_MS = 10_000;
+/** A helper that has died is noticed at once. Giving up on a slow one only makes it begin the same work again. */
+const REPLY_TIMEOUT_MS = 60_000;
 
 interface Answer extends HelperReply {
   readonly fd: number | undefined;

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { ExpiringCache } from '../expiring-cache.ts';
 import type { Host, HostInterface, HostNetwork, HostOptions, HostRoute, Privilege, SystemProxy } from '../host.ts';
@@ -5,6 +6,7 @@ import { messageOf } from '../text.ts';
 import { describeInterfaces, type Managed } from './classify.ts';
 import { Firewall } from './firewall.ts';
 import { helperWillServe } from './helper-client.ts';
+import { watchHelper } from './helper-watch.ts';
 import { filtersStrictly, readKernelNetwork, routeTo } from './kernel-network.ts';
 import { mayAdministerNetwork } from './libc.ts';
 import { watchNetwork } from './netlink.ts';
@@ -16,6 +18,8 @@ import { findFullTunnel } from './vpn.ts';
 
 /** IPsec policies change with no event that an ordinary user may hear. */
 const ROUTE_LIFETIME_MS = 1000;
+/** NetworkManager's answer is waited for this long. A later one is told as a change. */
+const SERVICES_WAIT_MS = 3000;
 
 function readNetwork(managed: ReadonlyMap<string, Managed>): HostNetwork {
   const network = readKernelNetwork();
@@ -34,22 +38,21 @@ function readNetwork(managed: ReadonlyMap<string, Managed>): HostNetwork {
 class LinuxHost implements Host {
   readonly connectTcp = connectTcp;
   readonly openUdp = openUdp;
+  readonly watchPrivilege = watchHelper;
   readonly filtersStrictly = filtersStrictly;
   readonly firewall = new Firewall();
   readonly systemProxy: SystemProxy;
   private readonly listeners = new Set<(network: HostNetwork) => void>();
   private readonly watchers: (() => void)[];
   private readonly routes = new ExpiringCache<HostRoute>(ROUTE_LIFETIME_MS);
+  private managed: ReadonlyMap<string, Managed> = new Map();
   private current: HostNetwork;
   /** The kernel has told of a change that `current` does not show yet. */
   private behind = false;
   private querying: Promise<void> | undefined;
   private stale = false;
 
-  constructor(
-    private readonly options: HostOptions,
-    private managed: ReadonlyMap<string, Managed>,
-  ) {
+  constructor(private readonly options: HostOptions) {
     this.systemProxy = createSystemProxy(options.stateDirectory);
     const onEvent = (): void => {
       this.behind = true;
@@ -59,7 +62,7 @@ class LinuxHost implements Host {
       watchNetwork((rerouted) => void this.refresh(rerouted), onEvent),
       watchServices(() => void this.refresh()),
     ];
-    this.current = readNetwork(managed);
+    this.current = readNetwork(this.managed);
   }
 
   network(): HostNetwork {
@@ -86,7 +89,8 @@ class LinuxHost implements Host {
   async refresh(rerouted = false): Promise<HostNetwork> {
     this.publish(rerouted);
     this.stale = true;
-    await (this.querying ??= this.queryServices());
+    this.querying ??= this.queryServices();
+    await Promise.race([this.querying, sleep(SERVICES_WAIT_MS, undefined, { ref: false })]);
     return this.current;
   }
 
@@ -109,7 +113,10 @@ class LinuxHost implements Host {
   private async queryServices(): Promise<void> {
     while (this.stale) {
       this.stale = false;
-      const managed = await readManaged();
+      const managed = await readManaged().catch((error: unknown) => {
+        this.options.warn?.(messageOf(error));
+        return this.managed;
+      });
       if (isDeepStrictEqual(managed, this.managed)) continue;
       this.managed = managed;
       this.publish();
@@ -133,5 +140,7 @@ class LinuxHost implements Host {
 }
 
 export async function createLinuxHost(options: HostOptions): Promise<Host> {
-  return new LinuxHost(options, await readManaged());
+  const host = new LinuxHost(options);
+  await host.refresh();
+  return host;
 }

@@ -9,9 +9,12 @@ import { tolerate } from './netlink.ts';
 import { OwnedTables } from './nftables.ts';
 import { makeDirectory } from './package-tree.ts';
 import { clearAfterCrash } from './steering.ts';
-import { hasSystemd, type Say, systemctl, SystemService } from './system-service.ts';
+import { hasEnded, hasSystemd, type Say, systemctl, SystemService } from './system-service.ts';
 
-const START_TIMEOUT_MS = 15_000;
+/** For a small machine under load. A helper that fails is noticed sooner. */
+const START_TIMEOUT_MS = 300_000;
+const POLL_MS = 250;
+const POLLS_PER_CHECK = 8;
 
 const service = new SystemService('helper', '/usr/local/lib/plait');
 
@@ -38,8 +41,11 @@ export async function installHelper(uid: number, say: Say): Promise<void> {
   }
   service.enable();
   systemctl('restart', service.unit);
-  for (const deadline = Date.now() + START_TIMEOUT_MS; !(await helperWillServe()); await sleep(100)) {
-    if (Date.now() > deadline) throw new Error(`The helper did not start. See why with: journalctl -u ${service.unit}`);
+  for (let polls = 1; !(await helperWillServe()); polls++) {
+    if (polls * POLL_MS > START_TIMEOUT_MS || (polls % POLLS_PER_CHECK === 0 && hasEnded(service.unit))) {
+      throw new Error(`The helper did not start. See why with: journalctl -u ${service.unit}`);
+    }
+    await sleep(POLL_MS);
   }
   say(`The helper is running. User ${uid} can now run Plait without root.`);
 }

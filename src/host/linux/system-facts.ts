@@ -17,7 +17,7 @@ const WATCHED = [
   '/etc/NetworkManager/system-connections',
   RESOLVED,
 ];
-const QUERY_TIMEOUT_MS = 3000;
+const QUERY_TIMEOUT_MS = 60_000;
 const NMCLI_FIELDS = 'GENERAL.DEVICE,GENERAL.IP-IFACE,GENERAL.TYPE,GENERAL.METERED,GENERAL.CONNECTION,IP4.DNS,IP6.DNS';
 
 function optional<T>(read: () => T): T | undefined {
@@ -91,10 +91,16 @@ export function withDomains(managed: ReadonlyMap<string, Managed>, text: string)
   return result;
 }
 
+/** A service that is absent knows nothing. One that is silent makes this reject. */
 async function query(directory: string, program: string, ...args: string[]): Promise<string> {
   if (!existsSync(directory)) return '';
   const options = { timeout: QUERY_TIMEOUT_MS, env: { ...process.env, LC_ALL: 'C' } };
-  return (await promisify(execFile)(program, args, options).catch(() => undefined))?.stdout ?? '';
+  try {
+    return (await promisify(execFile)(program, args, options)).stdout;
+  } catch (cause) {
+    if ((cause as { killed?: boolean }).killed) throw new Error(`${program} does not answer.`, { cause });
+    return '';
+  }
 }
 
 export async function readManaged(): Promise<Map<string, Managed>> {

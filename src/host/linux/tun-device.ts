@@ -27,13 +27,15 @@ const OFFLOADS = 0x1 | 0x2 | 0x4 | 0x8; // checksums, TSO for IPv4 and IPv6, and
 /** Packets that wait for the event loop. */
 const QUEUE_LENGTH = 8192;
 const IFF_UP = 1;
+const IFF_MULTICAST = 0x1000;
 const IPV4 = { settings: 1, reversePathFilter: 8, loose: 2, acceptLocal: 23 };
 const IPV6 = { addressGeneration: 8, none: 1 };
 const NO_DUPLICATE_DETECTION = 0x02;
 const SCOPE_HOST = 254;
 
+/** It also turns multicast off, or systemd-resolved and Avahi would announce the host on the device. */
 function changeDevice(index: number, flags: number, ...attributes: Buffer[]): void {
-  request('set up a TUN device', RTM.newLink, 0, u32(0, index, flags, flags), ...attributes);
+  request('set up a TUN device', RTM.newLink, 0, u32(0, index, flags, flags | IFF_MULTICAST), ...attributes);
 }
 
 function openDevice(): number {

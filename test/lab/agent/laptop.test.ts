@@ -117,3 +117,11 @@ test('the doctor names a captive portal, whose page is reached over its link', (
     await lab.clearMiddleboxes();
     await waitFor('the link', async () => (await link(lab, 'wifi0')).state === 'up');
   }));
+
+test('an agent that started before the helper begins to capture when the helper comes', () =>
+  withLab({}, async (lab) => {
+    await lab.startAgent({ capture: true, converters: [] }, { uid: NOBODY });
+    await lab.startHelper();
+    await waitFor('capture', async () => (await lab.status({ uid: NOBODY })).capture);
+    expect((await lab.status({ uid: NOBODY })).helper.state).toBe('helper');
+  }));
