@@ -16,7 +16,7 @@ import type { Sessions } from './sessions.ts';
 /** A link is doubted when a flow has sent this much on it, for this long, and nothing at all has come back. */
 const SILENCE = { datagrams: 5, ms: 600 };
 /** With no converter to ask, so many datagrams are then copied to another link, this far apart. */
-const TRIALS = { count: 4, intervalMs: 400 };
+const RETRIES = { count: 4, intervalMs: 400 };
 
 export interface ChoiceParts {
   readonly links: Links;
@@ -99,8 +99,8 @@ export class Choices {
     const [link, other] = this.parts.links.usable.filter((one) => one.dialled(peer.address) !== undefined);
     const choice = link && this.onLink(link, peer, reason, (leg) => link.works && stays(leg));
     if (!choice) return 'unreachable';
-    const trial = other?.healthy ? this.onLink(other, peer, reason, stays) : undefined;
-    return { ...choice, onSent: (leg, payload) => this.watch(socket, leg as DirectLeg, trial, peer, payload) };
+    const alternative = other?.healthy ? this.onLink(other, peer, reason, stays) : undefined;
+    return { ...choice, onSent: (leg, payload) => this.watch(socket, leg as DirectLeg, alternative, peer, payload) };
   }
 
   private onLink(link: Uplink, peer: Peer, reason: string, holds: Choice['holds']): Choice | undefined {
@@ -123,19 +123,19 @@ export class Choices {
   private watch(
     socket: ApplicationSocket,
     leg: DirectLeg,
-    trial: Choice | undefined,
+    alternative: Choice | undefined,
     peer: Peer,
     payload: Uint8Array,
   ): void {
     const { link, unanswered } = leg;
     const now = this.context.stack.now();
-    if (!link?.healthy || unanswered.count < SILENCE.datagrams || unanswered.trials > TRIALS.count) return;
-    const other = trial && socket.established(trial.key);
-    const answered = other instanceof DirectLeg && unanswered.trials > 0 && other.answeredAt > unanswered.since;
-    if (!answered && now < unanswered.since + SILENCE.ms + unanswered.trials * TRIALS.intervalMs) return;
-    unanswered.trials++;
+    if (!link?.healthy || unanswered.count < SILENCE.datagrams || unanswered.retries > RETRIES.count) return;
+    const other = alternative && socket.established(alternative.key);
+    const answered = other instanceof DirectLeg && unanswered.retries > 0 && other.answeredAt > unanswered.since;
+    if (!answered && now < unanswered.since + SILENCE.ms + unanswered.retries * RETRIES.intervalMs) return;
+    unanswered.retries++;
     if (link.received() > unanswered.received || this.parts.converters.doubt(link, unanswered.since)) return;
     if (answered) this.parts.links.setStalled(link, true);
-    else if (trial && unanswered.trials <= TRIALS.count) socket.legFor(trial, peer).send(peer, payload);
+    else if (alternative && unanswered.retries <= RETRIES.count) socket.legFor(alternative, peer).send(peer, payload);
   }
 }

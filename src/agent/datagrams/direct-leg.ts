@@ -22,7 +22,7 @@ export interface DirectWay {
 export class DirectLeg implements Leg {
   readonly link: Uplink | undefined;
   /** The datagrams sent since the last answer, when the first was, and what the link had received by then. */
-  readonly unanswered = { count: 0, since: 0, received: 0, trials: 0 };
+  readonly unanswered = { count: 0, since: 0, received: 0, retries: 0 };
   answeredAt = -Infinity;
   private readonly epoch: number | undefined;
   /** What each address that was dialled stands for, which differs behind NAT64. */
@@ -69,7 +69,7 @@ export class DirectLeg implements Leg {
     if (unanswered.count++ === 0) {
       unanswered.since = this.context.stack.now();
       unanswered.received = link?.received() ?? 0;
-      unanswered.trials = 0;
+      unanswered.retries = 0;
     }
     this.bytesOut += payload.length;
     link?.count(0, payload.length + HEADERS[family]);
