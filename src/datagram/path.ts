@@ -9,7 +9,7 @@ import type { Plan } from './wire.ts';
 export const TICK_MS = MAX_ACK_DELAY_MS / 2;
 /** A frame of this size fits IPv6's least MTU, encrypted. Larger ones are sent once a ping as large has passed. */
 const SAFE_ROOM = 1200;
-const ROOM_PROBE = { tries: 3, pauseMs: 60_000 };
+const ROOM_PROBE = { tries: 3, pauseMs: 5_000 };
 /** Roughly the IP, UDP and tunnel headers around a frame. */
 export const FRAME_OVERHEAD = 40;
 const BULK_ACK = { frames: 32, intervalMs: 3 };
@@ -105,6 +105,8 @@ export class DatagramPath {
     incoming.count++;
     incoming.bulk ||= kind === 'bulk';
     if (kind === 'ping') this.acknowledge(now);
+    // It has begun to work in one direction, so it is worth asking about the other at once.
+    if (this.confirmed && now - this.pingedAt >= this.meter.timeoutMs && this.isDead(now)) this.ping(now);
   }
 
   onAck(now: number, ack: AckFrame): void {

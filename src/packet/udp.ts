@@ -9,6 +9,7 @@ export const PROTOCOL_UDP = 17;
 export const UDP_HEADER_LENGTH = 8;
 
 const AT = { sourcePort: 0, destinationPort: 2, length: 4, checksum: 6 };
+export const UDP_CHECKSUM_AT = AT.checksum;
 const HOP_LIMIT = 64;
 /** Destination Unreachable and its codes (RFC 792, RFC 1812 section 5.2.7.1, RFC 4443 section 3.1). */
 const UNREACHABLE = {
@@ -40,17 +41,24 @@ export function parseUdp(bytes: Uint8Array, ip: IpHeader): UdpDatagram | undefin
 }
 
 /** A whole IP packet behind `headroom` zero bytes. Both addresses must be of one family. */
-export function encodeUdp({ source, destination, payload }: UdpDatagram, headroom = 0): Buffer {
+export function encodeUdp(datagram: UdpDatagram, headroom = 0): Buffer {
+  const bytes = encodeUnfinishedUdp(datagram, headroom);
+  const udp = bytes.length - datagram.payload.length - UDP_HEADER_LENGTH;
+  // Zero would mean that there is no checksum.
+  bytes.writeUInt16BE(~sumBytes(bytes, udp, bytes.length) & 0xffff || 0xffff, udp + AT.checksum);
+  return bytes;
+}
+
+/** The same for a device that finishes checksums: the field holds the pseudo-header's sum. */
+export function encodeUnfinishedUdp({ source, destination, payload }: UdpDatagram, headroom: number): Buffer {
   const length = UDP_HEADER_LENGTH + payload.length;
   const bytes = allocate(source.address, destination.address, PROTOCOL_UDP, length, headroom);
   const udp = bytes.length - length;
   bytes.writeUInt16BE(source.port, udp + AT.sourcePort);
   bytes.writeUInt16BE(destination.port, udp + AT.destinationPort);
   bytes.writeUInt16BE(length, udp + AT.length);
+  bytes.writeUInt16BE(sumPseudoHeader(bytes, headroom, PROTOCOL_UDP, length), udp + AT.checksum);
   bytes.set(payload, udp + UDP_HEADER_LENGTH);
-  const sum = fold(sumPseudoHeader(bytes, headroom, PROTOCOL_UDP, length) + sumBytes(bytes, udp, bytes.length));
-  // Zero would mean that there is no checksum.
-  bytes.writeUInt16BE(~sum & 0xffff || 0xffff, udp + AT.checksum);
   return bytes;
 }
 

@@ -1,19 +1,28 @@
 // The capture device: its TCP goes to the stack, and its UDP to the agent.
-import type { Endpoint } from '../packet/address.ts';
+import { type Endpoint, familyOf, sameEndpoint } from '../packet/address.ts';
 import { Defragmenter } from '../packet/fragments.ts';
-import { IpHeader } from '../packet/ip.ts';
-import { encodeRefusal, encodeUdp, parseUdp, type UdpDatagram, type UdpFailure } from '../packet/udp.ts';
+import { IpHeader, ipHeaderLength } from '../packet/ip.ts';
+import { encodeRefusal, encodeUdp, encodeUnfinishedUdp, parseUdp, type UdpDatagram, type UdpFailure } from '../packet/udp.ts';
 import { DeviceLink, VIRTIO_HEADER_LENGTH } from './tun-link.ts';
 import type { CaptureLink } from './tun.ts';
+import type { Train } from './udp/socket.ts';
+import { TrainBuilder } from './udp/train-builder.ts';
+
+type Ends = Omit<UdpDatagram, 'payload'>;
 
 export class CaptureDeviceLink extends DeviceLink implements CaptureLink {
   onDatagram: CaptureLink['onDatagram'];
   private readonly ip = new IpHeader();
   private readonly fragments = new Defragmenter();
+  private readonly trains = new TrainBuilder<Ends>(
+    (one, other) => sameEndpoint(one.source, other.source) && sameEndpoint(one.destination, other.destination),
+    (train, ends) => this.sendTrain(train, ends),
+  );
+  /** Linux takes them since 6.2. */
+  private takesTrains = true;
 
   sendDatagram(datagram: UdpDatagram): void {
-    const bytes = encodeUdp(datagram, VIRTIO_HEADER_LENGTH);
-    this.write(bytes, 0, bytes.length);
+    this.trains.add(datagram.payload, datagram);
   }
 
   refuseDatagram(source: Endpoint, destination: Endpoint, failure: UdpFailure): void {
@@ -30,5 +39,18 @@ export class CaptureDeviceLink extends DeviceLink implements CaptureLink {
     const datagram = fault ? undefined : parseUdp(packet, this.ip);
     if (datagram) this.onDatagram?.(datagram);
     else super.deliver(packet, checksumTrusted);
+  }
+
+  private sendTrain({ bytes, length, datagramSize }: Train, { source, destination }: Ends): void {
+    if (this.takesTrains && length > datagramSize) {
+      const packet = encodeUnfinishedUdp({ source, destination, payload: bytes.subarray(0, length) }, VIRTIO_HEADER_LENGTH);
+      this.takesTrains = this.writeTrain(packet, ipHeaderLength(familyOf(source.address)), datagramSize);
+      if (this.takesTrains) return;
+    }
+    for (let at = 0; at === 0 || at < length; at += datagramSize || 1) {
+      const payload = bytes.subarray(at, Math.min(length, at + datagramSize));
+      const packet = encodeUdp({ source, destination, payload }, VIRTIO_HEADER_LENGTH);
+      this.write(packet, 0, packet.length);
+    }
   }
 }

@@ -3,13 +3,14 @@
 import { closeSync, writeSync } from 'node:fs';
 import { ERRNO, libc, systemError, watchDescriptor } from '../host/linux/libc.ts';
 import { type Burst, HEADROOM, wireLength } from '../packet/burst.ts';
+import { UDP_CHECKSUM_AT, UDP_HEADER_LENGTH } from '../packet/udp.ts';
 import type { Stack } from '../stack/api.ts';
 import type { TunLink } from './tun.ts';
 
 export const VIRTIO_HEADER_LENGTH = 10;
 const AT = { flags: 0, segmentation: 1, headerLength: 2, segmentSize: 4, checksumStart: 6, checksumOffset: 8 };
 const CHECKSUM = { partial: 1, valid: 2 };
-const SEGMENTATION = { none: 0, tcp4: 1, tcp6: 4, ecn: 0x80 };
+const SEGMENTATION = { none: 0, tcp4: 1, tcp6: 4, udp: 5, ecn: 0x80 };
 const TCP = { dataOffset: 12, flags: 13, checksum: 16, cwr: 0x80 };
 const IPV6_HEADER = 40;
 /**
@@ -85,6 +86,17 @@ export class DeviceLink implements TunLink {
     bytes.writeUInt16LE(ipHeaderLength, start + AT.checksumStart);
     bytes.writeUInt16LE(TCP.checksum, start + AT.checksumOffset);
     return this.write(bytes, start, end);
+  }
+
+  /** Takes a UDP packet with an unfinished checksum, whose payload the kernel cuts into datagrams of this size. */
+  protected writeTrain(bytes: Buffer, ipHeaderLength: number, datagramSize: number): boolean {
+    bytes[AT.flags] = CHECKSUM.partial;
+    bytes[AT.segmentation] = SEGMENTATION.udp;
+    bytes.writeUInt16LE(ipHeaderLength + UDP_HEADER_LENGTH, AT.headerLength);
+    bytes.writeUInt16LE(datagramSize, AT.segmentSize);
+    bytes.writeUInt16LE(ipHeaderLength, AT.checksumStart);
+    bytes.writeUInt16LE(UDP_CHECKSUM_AT, AT.checksumOffset);
+    return this.write(bytes, 0, bytes.length);
   }
 
   /** Takes a packet behind its virtio-net header. False if the device did not. */

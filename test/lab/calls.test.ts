@@ -28,6 +28,9 @@ test('every kind of socket goes by the converter, with datagrams of any size and
         call.send({ address, port: PORTS.mirror }, size);
         await waitFor(`the echo of ${size} bytes by ${JSON.stringify(options)}`, () => call.lost === 0);
       }
+      // These come back together, and cross the capture device as one.
+      for (const size of [...Array<number>(20).fill(1000), 500, 1000]) call.send({ address, port: PORTS.mirror }, size);
+      await waitFor('the echoes of a burst', () => call.lost === 0);
     }
     expect((await lab.status()).flows!.map(({ route }) => route)).toEqual(kinds.map(() => 'converter'));
     expect(await lab.cli(['status'])).toMatch(/UDP FLOW.*\n.*call.*\n {2}wifi0 +active/);

@@ -5,8 +5,9 @@ import koffi from 'koffi';
 import { OWN_SOCKET_PRIORITY } from '../../host/linux/capture-rules.ts';
 import { adopt, AF_INET, AF_INET6, CLOEXEC, ERRNO, NONBLOCK, SOCK_DGRAM, SOL_SOCKET } from '../../host/linux/libc.ts';
 import { check, libc, u32, watchDescriptor } from '../../host/linux/libc.ts';
-import { addressBytes, type Endpoint, type Family, familyOf, readAddress } from '../../packet/address.ts';
+import { addressBytes, type Endpoint, type Family, familyOf, readAddress, sameEndpoint } from '../../packet/address.ts';
 import { type DatagramSocket, type Receiver, SOCKET_BUFFER, type SocketOptions, type Train } from './socket.ts';
+import { TrainBuilder } from './train-builder.ts';
 
 const library = koffi.load(null);
 const getsockname = library.func('int getsockname(int, void *, void *)');
@@ -92,6 +93,11 @@ for (let i = 0; i < SLOTS; i++) {
 }
 
 export class BatchingSocket implements DatagramSocket {
+  /** Relays are given one datagram at a time. There are thousands of them, so they share this. */
+  private static readonly relayed = new TrainBuilder<{ socket: BatchingSocket; to: Endpoint }>(
+    (one, other) => one.socket === other.socket && sameEndpoint(one.to, other.to),
+    (train, { socket, to }) => socket.sendNow(train, to),
+  );
   readonly local: Endpoint;
   readonly dontFragment: boolean;
   readonly carriesEcn: boolean;
@@ -143,35 +149,38 @@ export class BatchingSocket implements DatagramSocket {
   }
 
   send(train: Train, to: Endpoint, onTooLarge?: (datagramSize: number) => void): void {
-    if (this.fd < 0) return;
-    const { length, datagramSize } = train;
-    this.writeName(outgoing.parts, PARTS.name, to);
-    if (this.relay && length <= datagramSize) return this.relayOne(train, to);
-    if (this.segmentationOffload && length > datagramSize) {
-      const errno = this.sendPart(train, 0, length);
-      // EIO: the device cannot finish checksums. EINVAL is older kernels' word for too large; one datagram will tell.
-      if (errno === EIO) this.segmentationOffload = false;
-      else if (errno !== EINVAL && errno !== EMSGSIZE) return;
-    }
-    for (let at = 0; at < length; at += datagramSize) {
-      const errno = this.sendPart(train, at, Math.min(datagramSize, length - at));
-      if (errno === EMSGSIZE) onTooLarge?.(datagramSize);
-      if (errno !== 0) return;
-    }
+    if (this.relay) BatchingSocket.relayed.add(train.bytes.subarray(0, train.length), { socket: this, to });
+    else this.sendNow(train, to, onTooLarge);
   }
 
   close(): void {
     if (this.fd < 0) return;
+    if (this.relay) BatchingSocket.relayed.flush();
     this.unwatch();
     closeSync(this.fd);
     this.fd = -1;
     this.receiver = undefined;
   }
 
-  /** A send fails once for each error that an earlier datagram drew. */
-  private relayOne(train: Train, to: Endpoint): void {
-    const errno = this.sendPart(train, 0, train.length) && this.sendPart(train, 0, train.length);
-    if (errno === ERRNO.ENETUNREACH) this.receiver?.handleFailure?.(to, 'unreachable');
+  private sendNow(train: Train, to: Endpoint, onTooLarge?: (datagramSize: number) => void): void {
+    if (this.fd < 0) return;
+    const { length, datagramSize } = train;
+    this.writeName(outgoing.parts, PARTS.name, to);
+    if (this.segmentationOffload && length > datagramSize) {
+      const errno = this.sendPart(train, 0, length);
+      // EIO: the device cannot finish checksums. EINVAL is older kernels' word for too large; one datagram will tell.
+      if (errno === EIO) this.segmentationOffload = false;
+      else if (errno !== EINVAL && errno !== EMSGSIZE) return;
+    }
+    for (let at = 0; at === 0 || at < length; at += datagramSize || 1) {
+      const errno = this.sendPart(train, at, Math.min(datagramSize, length - at));
+      if (errno === EMSGSIZE) onTooLarge?.(datagramSize);
+      if (errno === ERRNO.ENETUNREACH && this.relay) {
+        this.receiver?.handleFailure?.(to, 'unreachable');
+        this.receiver?.handleBatchEnd();
+      }
+      if (errno !== 0) return;
+    }
   }
 
   /** Returns errno, or zero. */
@@ -182,7 +191,9 @@ export class BatchingSocket implements DatagramSocket {
     if (trafficClass !== 0) writeControl(controls++, ip.level, ip.trafficClass, trafficClass, 4);
     outgoing.headers.writeUInt32LE(controls * CONTROL.size, MESSAGE.controlLength);
     outgoing.point(0, bytes, offset, length);
-    return sendmsg(this.fd, outgoing.headers, 0) < 0 ? libc.errno() : 0;
+    if (sendmsg(this.fd, outgoing.headers, 0) >= 0) return 0;
+    // A relay's send fails once for each error that an earlier datagram drew.
+    return this.relay && sendmsg(this.fd, outgoing.headers, 0) >= 0 ? 0 : libc.errno();
   }
 
   private read(): void {

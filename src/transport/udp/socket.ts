@@ -46,7 +46,7 @@ export interface SocketOptions {
   readonly local: Endpoint;
   /** Sends through this interface whatever the routing table prefers. */
   readonly device?: { readonly name: string; readonly index: number };
-  /** It carries applications' own datagrams, which may be empty or need fragments, and whose refusal matters. */
+  /** It carries applications' own datagrams, one to a train, which may be empty or need fragments, and whose refusal matters. */
   readonly relay?: boolean;
 }
 

@@ -50,6 +50,9 @@ socket.receiver = {
 console.log('ready');
 for await (const line of createInterface(process.stdin)) {
   const flood = JSON.parse(line) as Flood;
+  // As in any real protocol, a handshake comes first.
+  say('count', SERVER);
+  await sleep(SETTLE_MS);
   received = 0;
   say(flood, SERVER);
   await (flood.direction === 'up' ? pour(flood, SERVER) : sleep(flood.ms));
