@@ -13,7 +13,7 @@ import { FlowPaths } from './flows.tsx';
 export function TestCall(): VNode {
   const { bridge, status } = useAgent();
   const { running, result, error, run } = useTask<CallResult>();
-  const cut = status.links.find(({ emulation, state }) => emulation && state === 'up')?.name;
+  const cut = status.links.find(({ emulation }) => emulation)?.name;
   const about = cut
     ? `A call of six seconds. After two, ${linkTitle(cut, status.links)} is cut without warning.`
     : 'A call of six seconds, which your converter echoes. Switch WiFi off meanwhile to see what a call would suffer.';

@@ -111,3 +111,18 @@ test('a bad rule is explained, a good one applies, and a report holds no secret'
   expect(report).toContain(WIFI);
   expect(report).not.toMatch(/correct horse|token=/);
 });
+
+test('makes a call across a cut link, and lists it meanwhile', async () => {
+  const { page, go, click, agent } = await openTrial();
+  await page.getByRole('heading', { level: 1, name: 'Using WiFi and Cellular together' }).waitFor();
+  await go('Diagnostics');
+  await click('Make a test call');
+  await page.getByText(/the second link saved \d+ on the way/).waitFor();
+  expect(await accessibilityFaults(page)).toEqual([]);
+
+  await go('Connections');
+  agent('testCall', { seconds: 60 }).catch(() => {});
+  const links = page.getByRole('table', { name: 'Links of the flow' });
+  for (const link of ['WiFi', 'Cellular']) await links.getByRole('row', { name: RegExp(`${link}.* ms`) }).waitFor();
+  expect(await accessibilityFaults(page)).toEqual([]);
+});
