@@ -128,7 +128,7 @@ export class Engine {
       onTraffic: () => this.connections.followFirewall(),
     });
     this.connections = new Connections(context, links, router, this.monitor);
-    this.datagrams = new Datagrams(context, { links, router, converters, monitor: this.monitor });
+    this.datagrams = new Datagrams(context, { links, router, converters, weakLinks, monitor: this.monitor });
     this.quality = new LinkQuality(stack, this.connections.open);
     this.capture = new Capture(context, {
       datagrams: this.datagrams,

@@ -22,6 +22,8 @@ export interface AckSample {
   delivered: number;
   priorDelivered: number;
   inRecovery: boolean;
+  /** A call shares the path, so a short queue matters more than a full link. */
+  besideCall?: boolean;
 }
 
 /** The congestion control of one subflow, or of all that share it. The sender obeys both `window` and `pacingRate`. */

@@ -232,6 +232,7 @@ export class Converter {
       quotas: this.relay.quotas,
       policy: () => this.datagramPolicy,
       randomBytes,
+      onCall: (address) => this.stack.noteCall(address),
       node: own.length < listen.length ? own.map(publicEndpoint) : [],
       open: socketOpener(({ key }, { address }) => [
         this.sources.pool.addressFor(key, familyOf(address)),

@@ -50,7 +50,7 @@ export function schedule(now: number, plan: Plan, paths: ReadonlyMap<number, Dat
   };
 }
 
-function isWeak({ meter }: DatagramPath, now: number): boolean {
+export function isWeak({ meter }: DatagramPath, now: number): boolean {
   if (meter.carriesBulk(now)) return meter.loss(now) > WEAK.bulkLoss;
   return meter.loss(now) > WEAK.loss || meter.rtt > WEAK.rttMs;
 }

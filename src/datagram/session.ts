@@ -16,6 +16,7 @@ const REORDER_WAIT = { slackMs: 10, mostMs: 150 };
 const SCHEDULE_FRESH_MS = 2;
 /** Silent paths are pinged for this long after the last datagram. */
 const ACTIVE_MS = 3_000;
+const CALL_NOTICE_MS = 250;
 
 const NO_COUNTS = {
   datagramsSent: 0,
@@ -62,6 +63,7 @@ export class DatagramSession {
   private readonly reassembler = new Reassembler();
   private readonly alarm: Alarm;
   private alarmAt = Infinity;
+  private callNoticedAt = -Infinity;
   private cached: { readonly schedule: Schedule; readonly at: number } | undefined;
 
   constructor(
@@ -127,6 +129,10 @@ export class DatagramSession {
   send(flow: Flow, peer: Endpoint, payload: Uint8Array): void {
     const now = (this.activeAt = this.clock.now());
     this.sender.send(now, this.schedule(now), this.plan.mode === 'redundant', flow.out, peer, payload);
+    // The acknowledgements of a bulk flow are as steady as a call.
+    if (!flow.out.isCall || flow.bulkIn || now - this.callNoticedAt < CALL_NOTICE_MS) return;
+    this.callNoticedAt = now;
+    this.onCall();
   }
 
   /** Once, on the path that a call would take first. It may be lost. */
@@ -167,6 +173,8 @@ export class DatagramSession {
 
   /** Called before the session flushes of its own accord, which it does often while frames are on their way. */
   onTick: () => void = () => {};
+  /** Called a few times a second while this end sends a call. */
+  onCall: () => void = () => {};
 
   close(): void {
     this.alarm.clear();

@@ -77,6 +77,8 @@ export interface Stack {
   listen(options: ListenOptions): Listener;
   /** Makes every connection read its `paths` and `announce` again, and retry the joins that had failed. */
   pathsChanged(): void;
+  /** A call shares the way to this address, so for the next second connections to it keep their queue short. */
+  noteCall(address: string): void;
   /** Drops what was learned of the peers behind a link (RFC 9040), for when its network changes. */
   forgetLink(link: Link): void;
   /** Runs `action` inside `poll`, on the stack's clock. The result cancels it. */

@@ -75,6 +75,10 @@ class PolledStack implements Stack {
     for (const connection of this.env.connections) connection.pathsChanged();
   }
 
+  noteCall(address: string): void {
+    this.env.peers.noteCall(address, this.now());
+  }
+
   forgetLink(link: Link): void {
     this.env.peers.forget(link);
   }

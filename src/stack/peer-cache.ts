@@ -5,6 +5,8 @@ import type { Link } from '../tcp/link.ts';
 import { Peer } from '../tcp/peer.ts';
 
 export const MAX_PEERS_PER_LINK = 4096;
+const MAX_CALLS = 65_536;
+const CALL_MEMORY_MS = 1000;
 
 interface Peers {
   /** These are never evicted, so all connections to one peer share one record however many other peers there are. */
@@ -15,12 +17,20 @@ interface Peers {
 /** What has been learned of each peer, by link (RFC 9040). Of those with no subflow, the least recently used go first. */
 export class PeerCache {
   private readonly byLink = new WeakMap<Link, Peers>();
+  /** When each address was last said to have a call. */
+  private readonly calls = new LRUCache<string, number>({ maxSize: MAX_CALLS, sizeCalculation: () => 1 });
 
   get(link: Link, address: string): Peer {
     const { inUse, idle } = this.peersOn(link);
     let peer = inUse.get(address)?.peer ?? idle.get(address);
-    if (!peer) idle.set(address, (peer = new Peer(familyOf(address))));
+    if (peer) return peer;
+    peer = new Peer(familyOf(address), (now) => now - (this.calls.peek(address) ?? -Infinity) < CALL_MEMORY_MS);
+    idle.set(address, peer);
     return peer;
+  }
+
+  noteCall(address: string, now: number): void {
+    this.calls.set(address, now);
   }
 
   /** For a subflow that has just been given `peer`. */

@@ -51,7 +51,11 @@ export class Peer {
   /** The most recently joined first. */
   private macroflows: readonly { readonly host: number | undefined; readonly macroflow: Macroflow }[] = [];
 
-  constructor(family: Family) {
+  /** `hasCall`: whether a call shares the way there. */
+  constructor(
+    family: Family,
+    readonly hasCall: (now: number) => boolean = () => false,
+  ) {
     this.mtu = new PathMtu(family);
   }
 

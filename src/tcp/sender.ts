@@ -49,6 +49,7 @@ const sample: AckSample = {
   delivered: 0,
   priorDelivered: 0,
   inRecovery: false,
+  besideCall: false,
 };
 
 /** The sending half. It holds no data and sends nothing: it says how much may leave, and accounts for what did. */
@@ -390,6 +391,7 @@ export class Sender implements SendStatus, DeliveryListener {
     sample.inFlight = macroflow.inFlight;
     sample.lostBytes = recovery.takeNewlyLost();
     sample.inRecovery = recovery.phase !== 'open';
+    sample.besideCall = this.peer.hasCall(sample.now);
     macroflow.rate.finish(sample, rtt.minimum);
     macroflow.onAck(sample.rtt, rtt.smoothed);
     controller.segmentSize = this.segmentSize;

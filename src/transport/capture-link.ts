@@ -2,7 +2,14 @@
 import { type Endpoint, familyOf, sameEndpoint } from '../packet/address.ts';
 import { Defragmenter } from '../packet/fragments.ts';
 import { IpHeader, ipHeaderLength } from '../packet/ip.ts';
-import { encodeRefusal, encodeUdp, encodeUnfinishedUdp, parseUdp, type UdpDatagram, type UdpFailure } from '../packet/udp.ts';
+import {
+  encodeRefusal,
+  encodeUdp,
+  encodeUnfinishedUdp,
+  parseUdp,
+  type UdpDatagram,
+  type UdpFailure,
+} from '../packet/udp.ts';
 import { DeviceLink, VIRTIO_HEADER_LENGTH } from './tun-link.ts';
 import type { CaptureLink } from './tun.ts';
 import type { Train } from './udp/socket.ts';
@@ -43,7 +50,10 @@ export class CaptureDeviceLink extends DeviceLink implements CaptureLink {
 
   private sendTrain({ bytes, length, datagramSize }: Train, { source, destination }: Ends): void {
     if (this.takesTrains && length > datagramSize) {
-      const packet = encodeUnfinishedUdp({ source, destination, payload: bytes.subarray(0, length) }, VIRTIO_HEADER_LENGTH);
+      const packet = encodeUnfinishedUdp(
+        { source, destination, payload: bytes.subarray(0, length) },
+        VIRTIO_HEADER_LENGTH,
+      );
       this.takesTrains = this.writeTrain(packet, ipHeaderLength(familyOf(source.address)), datagramSize);
       if (this.takesTrains) return;
     }

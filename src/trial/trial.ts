@@ -50,6 +50,7 @@ export async function startTrial(agentStack: Stack): Promise<Trial> {
     quotas: relay.quotas,
     policy: () => policy,
     randomBytes,
+    onCall: (address) => stack.noteCall(address),
     open: socketOpener(),
     publicAddresses: (local) => [local],
   });

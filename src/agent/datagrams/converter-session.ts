@@ -3,6 +3,7 @@
 import { DATAGRAMS_TYPE, type DatagramOffer } from '../../convert/datagram-offer.ts';
 import { DATAGRAM_STREAM } from '../../convert/services.ts';
 import type { DatagramPath } from '../../datagram/path.ts';
+import { isWeak } from '../../datagram/scheduler.ts';
 import { type DatagramCounters, DatagramSession, type Deliver, type Flow } from '../../datagram/session.ts';
 import { StreamTunnel } from '../../datagram/stream-tunnel.ts';
 import { decodeFrame, type Detachment, type Failure, type Plan, type Role } from '../../datagram/wire.ts';
@@ -29,6 +30,13 @@ const OUTAGE_MS = 3_000;
 const REVIEW_MS = 10;
 /** More than could have been on its way when a converter restarted. */
 const SEQUENCE_GAP = 1 << 20;
+
+export interface SessionEvents {
+  /** Flows should think again about coming here. */
+  onChange(): void;
+  /** Told again and again while datagrams do badly on the link. */
+  onWeak(link: Uplink): void;
+}
 
 export interface FlowEvents {
   readonly deliver: Deliver;
@@ -71,12 +79,12 @@ export class ConverterSession {
     readonly converter: RemoteConverter,
     readonly offer: DatagramOffer,
     private readonly counters: DatagramCounters,
-    /** Told when flows should think again about coming here. */
-    private readonly onChange: () => void,
+    private readonly events: SessionEvents,
   ) {
     context.fillRandom(this.id);
     this.session = new DatagramSession(context.stack, counters);
     this.session.onTick = () => this.review();
+    this.session.onCall = () => this.noteCall();
     this.followLinks();
   }
 
@@ -159,6 +167,13 @@ export class ConverterSession {
     return this.context.stack.now();
   }
 
+  /** TCP to the converter shares the links with the call. */
+  private noteCall(): void {
+    for (const { address } of [...this.converter.endpoints, ...this.offer.node]) {
+      for (const link of this.links.usable) this.context.stack.noteCall(link.dialled(address) ?? address);
+    }
+  }
+
   private overFor(link: Uplink): Attachment['over'] {
     const { converter, offer } = this;
     const known = [...this.attachments.values()].find(({ over, path }) => over?.link === link && path.confirmed)?.over;
@@ -212,6 +227,7 @@ export class ConverterSession {
       if (over && silent && !attachment.doubted)
         this.converter.reachabilityOn(over.link.name)?.doubt(now - path.meter.silenceMs(now));
       attachment.doubted = silent;
+      if (over && !silent && isWeak(path, now)) this.events.onWeak(over.link);
     }
     this.reviewStream(now);
   }
@@ -313,7 +329,7 @@ export class ConverterSession {
   private pause(): void {
     if (this.now < this.pausedUntil) return;
     this.pausedUntil = this.now + PAUSE_MS;
-    this.onChange();
+    this.events.onChange();
     this.converter.reachabilities.find(({ viable }) => viable)?.check();
   }
 

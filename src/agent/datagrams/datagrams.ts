@@ -3,6 +3,7 @@ import type { FlowStatus } from '../../control/status.ts';
 import { Alarm } from '../../session/environment.ts';
 import { type Context, count } from '../context.ts';
 import type { Monitor } from '../links/monitor.ts';
+import type { WeakLinks } from '../links/weak-links.ts';
 import { ApplicationSocket, type Peer, type Routing, type SocketOwner } from './application-socket.ts';
 import { type ChoiceParts, Choices } from './choices.ts';
 import { DirectLeg } from './direct-leg.ts';
@@ -21,6 +22,7 @@ const FIRST_PROBE = { limitMs: 1_000, pollMs: 10, againAfterMs: 30_000 };
 
 export interface DatagramParts extends Omit<ChoiceParts, 'sessions'> {
   readonly monitor: Monitor;
+  readonly weakLinks: WeakLinks;
 }
 
 export class Datagrams implements SocketOwner {
@@ -41,7 +43,10 @@ export class Datagrams implements SocketOwner {
     private readonly context: Context,
     private readonly parts: DatagramParts,
   ) {
-    this.sessions = new Sessions(context, parts.links, parts.converters, () => this.version++);
+    this.sessions = new Sessions(context, parts.links, parts.converters, {
+      onChange: () => this.version++,
+      onWeak: (link) => parts.weakLinks.suspect(link),
+    });
     this.choices = new Choices(context, { ...parts, sessions: this.sessions });
     this.sweeper = new Alarm(context.stack);
     this.flusher = new Alarm(context.stack);

@@ -4,7 +4,7 @@ import { formatEndpoint } from '../../packet/address.ts';
 import type { Context } from '../context.ts';
 import type { ConverterPool } from '../converters/converter-pool.ts';
 import type { Links } from '../links/links.ts';
-import { ConverterSession } from './converter-session.ts';
+import { ConverterSession, type SessionEvents } from './converter-session.ts';
 
 export class Sessions {
   private readonly totals = createCounters();
@@ -15,7 +15,7 @@ export class Sessions {
     private readonly context: Context,
     private readonly links: Links,
     private readonly converters: ConverterPool,
-    private readonly onChange: () => void,
+    private readonly events: SessionEvents,
   ) {}
 
   get all(): Iterable<[key: string, session: ConverterSession]> {
@@ -42,7 +42,7 @@ export class Sessions {
         const key = [converter.name, ...offer.node.map(formatEndpoint)].join(' ');
         const session =
           this.byKey.get(key) ??
-          new ConverterSession(this.context, this.links, converter, offer, this.totals, this.onChange);
+          new ConverterSession(this.context, this.links, converter, offer, this.totals, this.events);
         this.byKey.set(key, session);
         if (session.open) return [key, session];
         why ??= `The converter ${converter.name} takes no more UDP for now.`;

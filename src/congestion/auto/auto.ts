@@ -21,6 +21,8 @@ const MAX_WINDOW_GAIN = 2;
 const MAX_AGGREGATION_MS = 30;
 /** Flows that share a queue make this much jitter for each other, as a part of the target. */
 const SHARED_JITTER = 0.25;
+/** Beside a call no more delay than this is put down to the radio, even if the link is then not filled. */
+const JITTER_BESIDE_CALL_MS = 6;
 /** Loss beyond this is not noise, but a full buffer. So many rounds pass before the next try for more. */
 const HEAVY_LOSS = 0.1;
 const ROUNDS_AFTER_LOSS = 8;
@@ -55,6 +57,7 @@ class Auto extends ModelController {
   private contestPausesAt = 0;
   private queuedAt = 0;
   private marked = false;
+  private besideCall = false;
   private ackedAt: number;
   private smoothedRtt: number;
   private readonly target = new QueueTarget();
@@ -73,7 +76,8 @@ class Auto extends ModelController {
 
   /** The added delay that is put down to the radio. */
   private get jitter(): number {
-    return Math.max(0, this.model.jitter.ms - SHARED_JITTER * this.target.ms);
+    const jitter = Math.max(0, this.model.jitter.ms - SHARED_JITTER * this.target.ms);
+    return this.besideCall ? Math.min(jitter, JITTER_BESIDE_CALL_MS) : jitter;
   }
 
   private get peers(): readonly Auto[] {
@@ -123,6 +127,7 @@ class Auto extends ModelController {
   protected steer(sample: AckSample, roundEnded: boolean): number {
     this.ackedAt = sample.now;
     this.smoothedRtt = sample.smoothedRtt;
+    this.besideCall = sample.besideCall === true;
     this.coupled?.coupling.onAck(this.coupled.member, sample);
     if (roundEnded) this.endRound(sample.now);
     this.followSlowdown(sample, roundEnded);
@@ -218,6 +223,7 @@ class Auto extends ModelController {
     }
     if (model.rate > policer.limit) model.pin(policer.limit);
     this.target.onRound(this.divideWithPeers(), model.minRtt, overflowed);
+    if (this.besideCall) this.target.ignoreSwing();
     if (this.state === 'cruise') this.reviewCruise(now, queue, overflowed);
     else if (this.state === 'drain') this.reviewDrain(now);
     else this.reviewContest(now, this.contest!);

@@ -24,6 +24,11 @@ export class QueueTarget {
     this.swing += (Math.min(1, Math.max(0, change)) - this.swing) / SWING_ROUNDS;
   }
 
+  /** Until the next round. */
+  ignoreSwing(): void {
+    this.ms = Math.min(this.ms, this.steady);
+  }
+
   onCongestion(queue: number): void {
     this.queueAtLoss = Math.max(this.queueAtLoss, queue);
     // Rivals make the rate swing too, and a longer queue would take from them.

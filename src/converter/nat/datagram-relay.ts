@@ -41,6 +41,8 @@ export interface DatagramRelayOptions extends Omit<NatOptions, 'counters'> {
   readonly quotas: Quotas;
   policy(): DatagramPolicy;
   randomBytes(count: number): Uint8Array;
+  /** Told again and again of each address that a call is being sent to. */
+  onCall?(address: string): void;
   /** Behind a balancer, this node's own addresses. */
   readonly node?: readonly Endpoint[];
 }
@@ -266,7 +268,9 @@ export class DatagramRelay implements ClientFrameReceiver {
     const options = { clock, counters, nat, client, firstSequence: frame.firstSequence, admits };
     const session = new ClientSession(options, entrance.source);
     session.session.setPlan(frame.plan);
-    const member = { key, client: session, lease, attachments: new Map(), proven: false };
+    const member = { key, client: session, lease, attachments: new Map<number, Attachment>(), proven: false };
+    session.session.onCall = () =>
+      member.attachments.forEach((one) => this.options.onCall?.(one.entrance.source.address));
     this.members.set(key, member);
     this.sessionsByClient.set(client.key, sessions + 1);
     counters.datagramSessions++;

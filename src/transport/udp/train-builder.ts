@@ -10,7 +10,7 @@ export class TrainBuilder<Target> {
   private target: Target | undefined;
   private length = 0;
   private datagramSize = 0;
-  private immediate: NodeJS.Immediate | undefined;
+  private due = false;
 
   constructor(
     private readonly same: (one: Target, other: Target) => boolean,
@@ -26,8 +26,10 @@ export class TrainBuilder<Target> {
     }
     this.bytes.set(payload, this.length);
     this.length += payload.length;
-    this.immediate ??= setImmediate(() => {
-      this.immediate = undefined;
+    if (this.due) return;
+    this.due = true;
+    setImmediate(() => {
+      this.due = false;
       this.flush();
     });
   }

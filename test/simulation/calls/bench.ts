@@ -106,6 +106,7 @@ export class CallBench extends Bench {
       policy: () => this.policy,
       randomBytes: (count) => environment.randomBytes(count),
       open: (_, peer, done) => stack.schedule(0, () => done(udp.open(link, link.address(familyOf(peer.address))))),
+      onCall: (address) => stack.noteCall(address),
       publicAddresses: (local) => [local],
       onMapping: (event) => this.mappingEvents.push(event),
     }));

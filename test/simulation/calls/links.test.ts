@@ -120,6 +120,21 @@ describe('a call', () => {
       expect(await cellUseDuring(bench, 5000)).toBeLessThan(1000);
     }));
 
+  test('makes downloads keep a short queue, even where the rate swings', () =>
+    withCalls({ settings: { links: { cell: { use: 'off' } } } }, async (bench) => {
+      const swing = (rate: number) => {
+        bench.wifi.link.reshape({ rate, queueMs: 300, delayMs: 20 });
+        bench.network.schedule(100, () => swing(bench.network.random.between(6, 10)));
+      };
+      swing(8);
+      const downloads = Array.from({ length: 4 }, () => bench.connect(443));
+      await bench.run(2000);
+      const call = bench.socket().start(ECHO);
+      await finish(bench, call, 4000);
+      expect(call.delayPercentile(95)).toBeLessThan(110);
+      expect(downloads.reduce((sum, { received }) => sum + received, 0)).toBeGreaterThan(5_000_000);
+    }));
+
   test('passes a bulk flow that fills both links', () =>
     withCalls({}, async (bench) => {
       for (const { link } of [bench.wifi, bench.cell]) link.reshape({ rate: 10, queueMs: 300 });
