@@ -16,8 +16,8 @@ import {
 } from '../../unit/tcp/script.ts';
 
 const [ip, segment] = [new IpHeader(), new Segment()];
-const four = new Peer().build('S', { options: SYN_OPTIONS, data: 'abc' });
-const six = new Peer(new Bench(), IPV6).build('A', { options: SYN_OPTIONS, data: 'abc' });
+const four = new Peer().build('SYN', { options: SYN_OPTIONS, data: 'abc' });
+const six = new Peer(new Bench(), IPV6).build('ACK', { options: SYN_OPTIONS, data: 'abc' });
 
 export const seeds: Uint8Array[] = [
   four,

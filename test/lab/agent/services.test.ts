@@ -2,7 +2,18 @@ import { once } from 'node:events';
 import { chmodSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { needs } from '../../support/needs.ts';
-import { fetchBytes, LINKS, NOBODY, ORIGIN, PORTS, readBytes, SOCKS, waitFor, withLab } from '../harness/index.ts';
+import {
+  CONVERTER,
+  fetchBytes,
+  LINKS,
+  NOBODY,
+  ORIGIN,
+  PORTS,
+  readBytes,
+  SOCKS,
+  waitFor,
+  withLab,
+} from '../harness/index.ts';
 
 needs('lab');
 
@@ -14,7 +25,13 @@ test('an enrolled agent and its converter agree on every extension', () =>
     );
     const invitation = await lab.cli(['admin', 'invite', 'laptop'], { machine: lab.converter });
     await lab.cli(['join', invitation.trim().split(/\s/).at(-1)!]);
-    const socket = await lab.dial();
+    // A connection goes direct until the new converter has answered.
+    const socket = await waitFor('the converter to be used', async () => {
+      const candidate = await lab.dial();
+      if ((await fetchBytes(candidate, 1)).peer === CONVERTER) return candidate;
+      candidate.destroy();
+      return undefined;
+    });
     const connection = await waitFor('a trusted subflow', async () => {
       await fetchBytes(socket, 200_000);
       return (await lab.status()).connections.find(({ subflows }) => subflows.some(({ trusted }) => trusted));

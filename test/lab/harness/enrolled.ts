@@ -59,7 +59,7 @@ export async function expectCall(lab: Lab, status: () => Promise<Status>): Promi
 
   try {
     const carriers = async () => {
-      const paths = (await status()).flows.flatMap((flow) => flow.paths);
+      const paths = ((await status()).flows ?? []).flatMap((flow) => flow.paths);
       return new Set(paths.filter(({ bytesIn }) => bytesIn > 0).map(({ link }) => link));
     };
     await expect.poll(carriers, { timeout: 90_000, interval: 200 }).toEqual(new Set(LINK_NAMES));
