@@ -38,6 +38,8 @@ const frames: Frame[] = [
   { type: 'close', flow: 1 },
   { type: 'end' },
 ];
+const clock = new VirtualClock();
+const quotas = new Quotas(DEFAULT_LIMITS, clock.now);
 const encoded = frames.map(encodeFrame);
 
 export const seeds: Uint8Array[] = [
@@ -53,8 +55,6 @@ export function run(input: Uint8Array): void {
   const again = frame && encodeFrame(frame);
   if (again) assert.deepEqual(decodeFrame(again, 0, again.length), frame);
 
-  const clock = new VirtualClock();
-  const quotas = new Quotas(DEFAULT_LIMITS, clock.now);
   const destinations = ({ port }: { port: number }) => port !== BANNED_PORT;
   const policy = { access: OPEN_ACCESS, destinations, udp: DEFAULT_UDP, hairpin: true };
   const relay = new DatagramRelay({
@@ -81,7 +81,8 @@ export function run(input: Uint8Array): void {
     { handleFrame, handleBatchEnd: () => relay.handleBatchEnd() },
     () => {},
   );
-  while (clock.step(200));
+  const deadline = clock.now() + 200;
+  while (clock.step(deadline));
   relay.close();
   assert.deepEqual([relay.usage(), quotas.total.connections], [{ sessions: 0, paths: 0, mappings: 0 }, 0]);
 }
