@@ -1100,6 +1100,7 @@ export class Connection implements SubflowOwner, MemoryHolder, Tuple {
     const authenticates = this.state === 'held' && terms.use.includes('authentication');
     if (authenticates && terms.secret && handshake.selectTokens(terms.secret, terms.node)) this.startStreams(0);
     signalling.extend(terms, this.congestion, this.first.openedAt, this.members);
+    if (this.signalling.extensions?.control) this.fallback.onControlStreamAgreed();
     if (signalling.pending) this.wake();
     this.rearm();
   }

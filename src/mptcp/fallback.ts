@@ -41,6 +41,7 @@ export interface ReceiveHistory {
 export class Fallback {
   private joinAuthenticated = false;
   private joinCompleted = false;
+  private controlStream = false;
   private quarantine: { readonly since: number; readonly wouldFallBack: boolean } | undefined;
 
   constructor(
@@ -87,6 +88,10 @@ export class Fallback {
     this.joinCompleted = true;
   }
 
+  onControlStreamAgreed(): void {
+    this.controlStream = true;
+  }
+
   /** Undefined if the connection cannot go on over this subflow. */
   remedyFor(fault: Fault, subflow: SubflowHistory): FallbackCause | 'quarantine' | undefined {
     if (subflow !== this.first) return undefined;
@@ -128,7 +133,9 @@ export class Fallback {
 
   /** Unmapped bytes on hold may include what the peer has sent twice, not knowing that its mappings are lost. */
   private get mayFallBackUnasked(): boolean {
-    return this.safe && !this.first.holdsUnmapped && !this.optionsProven;
+    // Our Data ACK lets the peer start on control bytes, which without their options would pass for data.
+    const controlMayCome = this.controlStream && this.receiver.confirmed;
+    return this.safe && !this.first.holdsUnmapped && !this.optionsProven && !controlMayCome;
   }
 
   private get optionsProven(): boolean {

@@ -39,6 +39,12 @@ describe('Fallback', () => {
     expect(create(history).remedies()).toEqual([undefined, 'fallbackByPeer']);
   });
 
+  it("takes only the peer's word once it may have begun on the control stream", () => {
+    const { fallback, remedies } = create();
+    fallback.onControlStreamAgreed();
+    expect(remedies()).toEqual([undefined, 'fallbackByPeer']);
+  });
+
   it('asks the peer until a join is complete, if it is to confirm', () => {
     const { fallback, remedies } = create({}, { confirmFallback: true });
     fallback.onJoinAuthenticated();
