@@ -167,6 +167,7 @@ describe('what the user is shown', () => {
         wifi: 'ok',
         cell: 'ok',
         '198.51.100.2:5124': 'ok',
+        UDP: 'skipped',
       });
       bench.wifi.cut();
       expect(await results()).toMatchObject({ wifi: 'failed', cell: 'ok', '198.51.100.2:5124': 'ok' });
