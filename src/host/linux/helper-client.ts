@@ -30,8 +30,12 @@ class HelperSession {
   ask(request?: HelperRequest): Promise<Answer> {
     return new Promise((resolve, reject) => {
       if (this.failure) return reject(new Error(this.failure));
-      const timer = setTimeout(() => this.lose('The helper does not answer.'), REPLY_TIMEOUT_MS);
+      let answered = false;
+      // If it is this process that was held up, the answer is waiting, and is read before the immediate runs.
+      const giveUp = (): void => void setImmediate(() => answered || this.lose('The helper does not answer.'));
+      const timer = setTimeout(giveUp, REPLY_TIMEOUT_MS);
       this.waiting.push((answer) => {
+        answered = true;
         clearTimeout(timer);
         if (answer.error === undefined) resolve(answer);
         else reject(new Error(answer.error));
