@@ -90,7 +90,7 @@ export class ReceiveTuning {
       if (!bloated || now < this.reviewAt || this.rate * slowest < MIN_BUFFER) return;
       this.clampedRate = this.rate;
       this.reviewAt = now + CLAMP_MS;
-    } else if (this.rate < 0.8 * this.clampedRate) {
+    } else if (this.rate < 0.8 * this.clampedRate || (now >= this.reviewAt && slowest > 2 * CLAMPED_RTTS * base)) {
       // The queue is somebody else's, or the path has changed.
       this.clamp = Infinity;
       this.reviewAt = now + CLAMP_MS;

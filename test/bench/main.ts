@@ -1,4 +1,4 @@
-// npm run bench -- [--rounds N] [--seconds N] [--plots] [section...]
+// npm run bench -- [--rounds N] [--seconds N] [--plots] [--traces FOLDER] [section...]
 // Plait beside the kernel's MPTCP and the best single link, in the namespace lab. It needs root and a built dist/.
 import { writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, release } from 'node:os';
@@ -6,25 +6,40 @@ import { parseArgs } from 'node:util';
 import { type Lab, LINK_NAMES, withLab } from '../lab/harness/index.ts';
 import { callsAndQuic, DATAGRAM_COLUMNS, datagramRates } from './lab/datagrams.ts';
 import { encryptedGoodput } from './lab/encryption.ts';
+import { everyday, recorded } from './lab/everyday.ts';
 import { growth } from './lab/growth.ts';
 import { atRest, connectionRate, manyConnections } from './lab/scale.ts';
 import { candidates, COLUMNS, type Dial, type Profile, PROFILES } from './lab/subjects.ts';
 import { delayUnderLoad, downloadRate, downloadTime, uploadRate } from './lab/transfers.ts';
+import { unshaped } from './lab/unshaped.ts';
 import { type Bar, barChart } from './plot.ts';
 import { median, table } from './statistics.ts';
 
-const SECTIONS = [...Object.keys(PROFILES), 'delay', 'scale', 'growth', 'calls', 'datagrams', 'encryption'];
+const SECTIONS = [
+  'everyday',
+  'recorded',
+  ...Object.keys(PROFILES),
+  'delay',
+  'scale',
+  'growth',
+  'calls',
+  'datagrams',
+  'encryption',
+];
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {
     rounds: { type: 'string', default: '3' },
     seconds: { type: 'string', default: '2' },
+    traces: { type: 'string' },
     plots: { type: 'boolean', default: false },
   },
 });
 const [rounds, ms] = [Number(flags.rounds), Number(flags.seconds) * 1000];
 if (!(rounds >= 1 && ms > 0) || !positionals.every((name) => SECTIONS.includes(name))) {
-  console.error(`Usage: npm run bench -- [--rounds N] [--seconds N] [--plots] [${SECTIONS.join('|')}]...`);
+  console.error(
+    `Usage: npm run bench -- [--rounds N] [--seconds N] [--plots] [--traces FOLDER] [${SECTIONS.join('|')}]...`,
+  );
   process.exit(2);
 }
 if (process.platform !== 'linux' || process.getuid?.() !== 0) {
@@ -72,7 +87,8 @@ async function compare(profile: Profile, measurements: Measurement[], better: 'm
 function report(title: string, plot: string, rows: Row[]): void {
   if (rows.length === 0) return;
   const figure = (value: number): string => value.toFixed(value < 100 ? 1 : 0);
-  const cell = ({ value, low, high }: Bar): string => `${figure(value)} (${figure(low)}–${figure(high)})`;
+  const cell = ({ value, low, high }: Bar): string =>
+    figure(value) + (low < high ? ` (${figure(low)}–${figure(high)})` : '');
   const cells = rows.map(({ label, bars }) => [label, ...bars.map(cell)]);
   console.log(table([title, ...COLUMNS], cells));
   if (!flags.plots) return;
@@ -93,8 +109,11 @@ async function goodput(profiles: Profile[]): Promise<Row[]> {
 
 console.log(`${availableParallelism()} cores of ${cpus()[0]?.model}, Linux ${release()}, Node ${process.version}`);
 console.log('Each cell is a median, with the least and the greatest value.\n');
+if (wanted('everyday')) console.log(await everyday());
+if (wanted('recorded'))
+  console.log(flags.traces ? await recorded(flags.traces) : 'Recorded links need --traces FOLDER.\n');
 report('Goodput (Mbit/s)', 'goodput', await goodput(['even', 'cafe', 'lopsided']));
-report('Goodput, unshaped (Mbit/s)', 'unshaped', await goodput(['unshaped']));
+if (wanted('unshaped')) console.log(await unshaped(rounds, ms));
 if (wanted('delay')) {
   const delays: Measurement[] = [
     { label: '1 MB download', rounds: 3 * rounds, run: (_, dial) => downloadTime(dial, 1_000_000) },

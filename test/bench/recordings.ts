@@ -7,6 +7,7 @@ import { megabits } from './statistics.ts';
 
 export interface Recording {
   readonly name: string;
+  readonly path: string;
   readonly chances: readonly number[];
   /** The mean, in Mbit/s. */
   readonly rate: number;
@@ -22,7 +23,7 @@ export function readRecording(path: string, name = path): Recording {
   const bad = chances.findIndex((ms, index) => !(Number.isFinite(ms) && ms >= (chances[index - 1] ?? 0)));
   if (bad >= 0) throw new Error(`${path}, line ${bad + 1}: expected a millisecond no earlier than the one before.`);
   if (chances.length < 2) throw new Error(`${path} is too short to replay.`);
-  return { name, chances, rate: megabits(chances.length * CHANCE_BYTES, chances.at(-1)! + 1) };
+  return { name, path, chances, rate: megabits(chances.length * CHANCE_BYTES, chances.at(-1)! + 1) };
 }
 
 /**

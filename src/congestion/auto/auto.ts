@@ -222,7 +222,7 @@ class Auto extends ModelController {
       this.followDelivered(queued || this.state === 'compete' || lastRound.lossRatio > 0.5);
     }
     if (model.rate > policer.limit) model.pin(policer.limit);
-    this.target.onRound(this.divideWithPeers(), model.minRtt, overflowed);
+    this.target.onRound(this.divideWithPeers(), model.minRtt);
     if (this.besideCall) this.target.ignoreSwing();
     if (this.state === 'cruise') this.reviewCruise(now, queue, overflowed);
     else if (this.state === 'drain') this.reviewDrain(now);
@@ -255,7 +255,7 @@ class Auto extends ModelController {
     if (verdict === 'rival') {
       // Coupled links will have gained more than one flow's share while they took the queue for the path.
       const rate = Math.sqrt(this.share * model.rate * unyieldedRate);
-      return this.enterContest(now, new CompetitiveWindow(now, rate, model.minRtt));
+      return this.enterContest(now, new CompetitiveWindow(now, rate * model.minRtt));
     }
     // What was yielded to a delay that would not go away is taken back.
     if (verdict === 'longer') model.pin(Math.max(model.rate, unyieldedRate));

@@ -6,18 +6,14 @@ const SCALED_AT_RATE = 3750;
 const SWING_GAIN = 3;
 const MAX_SWING_MS = 30;
 const SWING_ROUNDS = 16;
-/** What is known of the buffer's depth is doubted by this factor each round. */
-const BUFFER_DOUBT = 1.02;
 
 /** How long a queue to keep at the bottleneck, in milliseconds. */
 export class QueueTarget {
   /** The faster a flow, the shorter the queue that it allows, so flows that share one converge on equal rates. */
   steady = SCALED_MS;
-  /** More if the link's rate swings, so that a sudden rise finds data waiting; but no more than the buffer holds. */
+  /** More if the link's rate swings, so that a sudden rise finds data waiting. */
   ms = SCALED_MS;
   private swing = 0;
-  private bufferMs = Infinity;
-  private queueAtLoss = 0;
 
   /** `change` is how far a full link's rate has moved in a round, as a part of that rate. */
   onRateChange(change: number): void {
@@ -30,15 +26,12 @@ export class QueueTarget {
   }
 
   onCongestion(queue: number): void {
-    this.queueAtLoss = Math.max(this.queueAtLoss, queue);
     // Rivals make the rate swing too, and a longer queue would take from them.
     if (queue > this.steady) this.swing /= 2;
   }
 
-  onRound(rate: number, minRtt: number, overflowed: boolean): void {
-    this.bufferMs = overflowed ? Math.max(this.steady / 2, this.queueAtLoss) : BUFFER_DOUBT * this.bufferMs;
-    this.queueAtLoss = 0;
+  onRound(rate: number, minRtt: number): void {
     this.steady = LEAST_MS + SCALED_MS * Math.sqrt(SCALED_AT_RATE / rate);
-    this.ms = Math.min(this.bufferMs, this.steady + Math.min(MAX_SWING_MS, SWING_GAIN * this.swing * minRtt));
+    this.ms = this.steady + Math.min(MAX_SWING_MS, SWING_GAIN * this.swing * minRtt);
   }
 }

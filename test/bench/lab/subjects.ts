@@ -20,15 +20,15 @@ const throughSocks =
   (port) =>
     lab.dial({ port });
 
-const plait =
-  (transport: 'tun' | 'udp'): Subject =>
+export const plait =
+  (transport: 'tun' | 'udp', mode = 'bond'): Subject =>
   async (lab) => {
     await lab.startConverter();
-    await lab.startAgent({ transport });
+    await lab.startAgent({ transport, mode });
     return throughSocks(lab);
   };
 
-const kernel =
+export const kernel =
   (congestion: string): Subject =>
   async (lab) => {
     await Promise.all([lab.startKernelConverter({ congestion }), lab.startKernelAgent({ congestion })]);

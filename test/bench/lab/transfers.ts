@@ -14,7 +14,7 @@ const REST_MS = 300;
 let sinkPort = 7000;
 
 /** Mbit/s of what `received` counts, after the warm-up. */
-async function rate(received: () => number, ms: number): Promise<number> {
+export async function rate(received: () => number, ms: number): Promise<number> {
   await sleep(WARM_UP_MS);
   const [bytes, began] = [received(), performance.now()];
   await sleep(ms);
@@ -70,19 +70,21 @@ export async function downloadTime(dial: Dial, bytes: number): Promise<number> {
   return time;
 }
 
-/** The 90th percentile of a 1,000-byte request's time, on its own connection, while a download fills the links. */
-export async function delayUnderLoad(dial: Dial, ms: number): Promise<number> {
-  const socket = await dial(PORTS.http);
+/** The times of a 1,000-byte request, made again and again on one connection. */
+export async function requestTimes(dial: Dial, ms: number, warmUpMs = WARM_UP_MS): Promise<number[]> {
+  const [socket] = await Promise.all([dial(PORTS.http), sleep(warmUpMs)]);
   const times: number[] = [];
-  const ask = async (): Promise<void> => {
-    await sleep(WARM_UP_MS);
-    for (const end = performance.now() + ms; performance.now() < end;) {
-      const began = performance.now();
-      await fetchBytes(socket, 1000);
-      times.push(performance.now() - began);
-    }
-  };
-  await Promise.all([downloadRate(dial, ms), ask()]);
+  for (const end = performance.now() + ms; performance.now() < end;) {
+    const began = performance.now();
+    await fetchBytes(socket, 1000);
+    times.push(performance.now() - began);
+  }
   socket.destroy();
+  return times;
+}
+
+/** The 90th percentile of a request's time while a download fills the links. */
+export async function delayUnderLoad(dial: Dial, ms: number): Promise<number> {
+  const [times] = await Promise.all([requestTimes(dial, ms), downloadRate(dial, ms)]);
   return quantile(times, 0.9);
 }

@@ -2,8 +2,9 @@
 import { ALGORITHMS } from '../../../src/congestion/algorithms.ts';
 import type { ConnectionOptions } from '../../../src/mptcp/options.ts';
 import type { HostOptions } from '../../simulation/network/host.ts';
-import { laptopTopology, type Network, Random, simulate, type Topology } from '../../simulation/network/index.ts';
+import { laptopTopology, type Network, simulate, type Topology } from '../../simulation/network/index.ts';
 import type { TopologyOptions, TwoWayShape } from '../../simulation/network/index.ts';
+import { pageObjects, TLS_FLIGHTS } from '../page.ts';
 import { capacity, RECORDED_CELL, RECORDED_WIFI, type Recording } from '../recordings.ts';
 import { mean, median, quantile } from '../statistics.ts';
 import { type Flow, goodputs, PAYLOAD, startFlow, transferTime, type Way } from './flows.ts';
@@ -72,24 +73,20 @@ function requestTimes(setting: Setting, options?: ConnectionOptions): number[] {
   return times;
 }
 
-/** A document, then three objects from each of 24 hosts 20 ms away. Two exchanges stand for each TLS handshake. */
+/** The page's hosts are 20 ms beyond the converter. */
 export function pageLoad(seed: number, loads = 5): { firstMs: number; laterMs: number } {
-  const random = new Random(8);
-  const normal = (): number => Math.sqrt(-2 * Math.log(1 - random.next())) * Math.cos(2 * Math.PI * random.next());
-  const object = (): number => Math.ceil(Math.exp(9.7 + 1.2 * normal()));
-  const hosts = Array.from({ length: 24 }, () => [object(), object(), object()]);
   return everyday(seed, {}, (setting) => {
     const visit = (all: number[][]): number => {
       let left = all.length;
       for (const objects of all) {
-        const sizes = [300, 4000, ...objects];
+        const sizes = [...TLS_FLIGHTS, ...objects];
         converse(setting, (_, ask) => (sizes.length > 0 ? ask(sizes.shift()!) : left--), { serverMs: 20 });
       }
       return setting.network.runUntil(() => left === 0);
     };
     const [firstMs, ...later] = Array.from({ length: loads }, () => {
       setting.network.run(1000);
-      return visit([[40_000]]) + visit(hosts);
+      return pageObjects().reduce((ms, hosts) => ms + visit(hosts), 0);
     });
     return { firstMs: firstMs!, laterMs: median(later) };
   });

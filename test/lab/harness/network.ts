@@ -17,10 +17,14 @@ export interface Shape {
   loss?: number;
   /** Larger packets vanish with no ICMP error. */
   mtu?: number;
+  /** A token bucket before the queue. */
+  policed?: { mbit: number; bucketBytes: number };
+  /** A file in Mahimahi's format, which serves the queue toward the laptop in place of `mbit`. */
+  recording?: string;
 }
 
 /** A link with a shape is a pair of TAP devices with a process between. One without is a veth pair: far cheaper. */
-export type LabOptions = Partial<Record<LinkName, Shape>>;
+export type LabOptions = Partial<Record<LinkName | 'origin', Shape>>;
 
 export const ROOT = fileURLToPath(new URL('../../..', import.meta.url));
 
@@ -57,7 +61,7 @@ export class LabNetwork {
     });
     [this.converter, this.origin] = await Promise.all([
       this.addServer('converter', CONVERTER, CONVERTER6),
-      this.addServer('origin', ORIGIN, ORIGIN6),
+      this.addServer('origin', ORIGIN, ORIGIN6, options.origin),
       ...LINK_NAMES.map((name) => this.addLink(name, options[name])),
     ]);
     await Promise.all(this.machines.map((machine) => waitFor(`${machine.name}'s links`, () => isSettled(machine))));
@@ -70,12 +74,17 @@ export class LabNetwork {
   }
 
   /** A machine whose `eth0` is on a /24 and a /64 of its own. The addresses end in 2; the router takes 1. */
-  async addServer(name: string, address4: string, address6: string): Promise<Machine> {
+  async addServer(name: string, address4: string, address6: string, shape?: Shape): Promise<Machine> {
     const machine = await this.addMachine(name);
     const [router4, router6] = [address4, address6].map((address) => address.replace(/2$/, '1'));
+    let create = `link add ${name} type veth peer name eth0 netns ${machine.pid}`;
+    if (shape) {
+      await this.startShaper('eth0', name, shape);
+      create = `link set eth0 netns ${machine.pid}`;
+    }
     await ipBatch(
       this.net,
-      `link add ${name} type veth peer name eth0 netns ${machine.pid}; link set ${name} up
+      `${create}; link set ${name} up
       address add ${router4}/24 dev ${name}; address add ${router6}/64 dev ${name} nodad`,
     );
     await ipBatch(
@@ -188,16 +197,15 @@ export class LabNetwork {
     rmSync(this.directory, { recursive: true, force: true });
   }
 
+  private async startShaper(near: string, far: string, shape: Shape): Promise<Program> {
+    return (await this.script(this.net, harnessProgram('shaper'), [near, far, JSON.stringify(shape)])).printed('ready');
+  }
+
   private async addLink(name: LinkName, shape: Shape | undefined): Promise<void> {
     const { net4, net6 } = LINKS[name];
     let create = `link add ${name}-net type veth peer name ${name} netns ${this.laptop.pid}`;
     if (shape) {
-      const shaper = await this.script(this.net, harnessProgram('shaper'), [
-        name,
-        `${name}-net`,
-        JSON.stringify(shape),
-      ]);
-      this.shapers.set(name, await shaper.printed('ready'));
+      this.shapers.set(name, await this.startShaper(name, `${name}-net`, shape));
       create = `link set ${name} txqueuelen 10000 netns ${this.laptop.pid}`;
     }
     await ipBatch(
