@@ -56,7 +56,7 @@ test("the desktop's proxy is put back after a crash, follows the setting, and is
   await vi.waitUntil(() => desktop.pacUrl === undefined, 20_000);
   settings.update({ systemProxy: true });
   await vi.waitUntil(() => desktop.pacUrl, 20_000);
-  expect(desktop.pacUrl).toBe((await agent.handlers.status({ connections: false })).proxy.pacUrl);
+  expect(desktop.pacUrl).toBe(agent.handlers.status({ connections: false }).proxy.pacUrl);
   await agent.close();
   expect(desktop.pacUrl).toBeUndefined();
 });
@@ -71,7 +71,6 @@ test('a proxy address that is taken stops the start, but not a running agent', a
   const agent = await starting;
   onTestFinished(() => agent.close());
   settings.update({ socks: { listen } });
-  const notice = async () =>
-    (await agent.handlers.status({ connections: false })).notices.find(({ id }) => id === 'proxy');
+  const notice = () => agent.handlers.status({ connections: false }).notices.find(({ id }) => id === 'proxy');
   expect((await vi.waitUntil(notice, 20_000)).text).toContain(listen);
 });

@@ -31,7 +31,8 @@ test.skipIf(missing('linux', 'bash').length > 0)("bash offers a link's name as t
 
 test('the manual page has every command that --help lists', () => {
   const program = createProgram();
-  const page = manualPage(program);
+  // Roff spells a hyphen that must be typed with a backslash.
+  const page = manualPage(program).replaceAll('\\-', '-');
   const names = program.commands.map((command) => command.name()).filter((name) => name !== 'complete');
   expect(names.filter((name) => !page.includes(`plait ${name}`))).toEqual([]);
   expect(page).toContain('plait admin invite');
