@@ -21,7 +21,7 @@ interface Ending {
   'err-data'?: string;
 }
 
-const PATIENCE_MS = 900_000;
+const BOOT_TIMEOUT_MS = 900_000;
 /** Each question costs the guest dearly. */
 const POLL_MS = { first: 250, last: 2000 };
 const KERNEL_OPTIONS = 'root=/dev/vda rw console=ttyS0 quiet mitigations=off systemd.default_timeout_start_sec=600';
@@ -83,7 +83,7 @@ export class Guest {
     const bootId = () => this.run('cat /proc/sys/kernel/random/boot_id');
     const before = await bootId();
     await this.run('systemd-run --on-active=1 --timer-property=AccuracySec=1 systemctl reboot');
-    await waitFor('the next boot', async () => (await bootId()) !== before, PATIENCE_MS);
+    await waitFor('the next boot', async () => (await bootId()) !== before, BOOT_TIMEOUT_MS);
     await this.started();
   }
 
@@ -92,7 +92,7 @@ export class Guest {
     const { monitor } = this.sockets;
     await this.run('systemd-run --on-active=1 --timer-property=AccuracySec=1 systemctl suspend');
     const state = async () => (await askMonitor<{ status: string }>(monitor, 'query-status')).status;
-    await waitFor('the machine to sleep', async () => (await state()) === 'suspended', PATIENCE_MS);
+    await waitFor('the machine to sleep', async () => (await state()) === 'suspended', BOOT_TIMEOUT_MS);
     await sleep(ms);
     await askMonitor(monitor, 'system_wakeup');
     await this.started();
@@ -100,7 +100,7 @@ export class Guest {
 
   private async started(): Promise<void> {
     const answers = () => this.run('systemctl is-system-running --wait || true');
-    await waitFor('the machine to start', async () => !this.qemu.running || (await answers()), PATIENCE_MS);
+    await waitFor('the machine to start', async () => !this.qemu.running || (await answers()), BOOT_TIMEOUT_MS);
     if (!this.qemu.running) throw new Error(`QEMU has ended:\n${this.qemu.output}`);
   }
 }

@@ -3,6 +3,7 @@ import { existsSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { managementDirectory, readConverterConfig } from '../../config/converter-file.ts';
 import type { ConverterConfig } from '../../config/converter-schema.ts';
+import { becomeUser } from '../../host/identity.ts';
 import { defaultConfigFile, resolvePaths, SERVICE_HOME } from '../../host/paths.ts';
 import { Registry } from '../../management/registry.ts';
 
@@ -42,8 +43,6 @@ export function openRegistry(file: string, config: ConverterConfig | undefined):
   if (!owner?.uid) return new Registry(directory);
   // systemd keeps a dynamic user's directory inside one that only root may enter.
   process.chdir(directory);
-  process.setgroups?.([]);
-  process.setgid?.(owner.gid);
-  process.setuid?.(owner.uid);
+  becomeUser(owner.uid, owner.gid);
   return new Registry('.', directory);
 }
