@@ -1,6 +1,7 @@
 // Has the kernel probe an ordinary socket's peer on behalf of an application that sends keep-alives.
 import type { Socket } from 'node:net';
 import type { Stream } from '../mptcp/stream.ts';
+import { descriptorOf } from '../streams/descriptor.ts';
 
 /** Anything sooner is a retransmission: keep-alive times are set in seconds. */
 const MIN_IDLE_MS = 900;
@@ -17,7 +18,7 @@ export function passKeepAlives(stream: Stream, socket: Socket): void {
 }
 
 async function probeWhenIdle(socket: Socket, idleMs: number): Promise<void> {
-  const fd = (): number => (socket as { _handle?: { fd?: number } | null })['_handle']?.fd ?? -1;
+  const fd = (): number => descriptorOf(socket);
   if (idleMs < MIN_IDLE_MS || socket.destroyed) return;
   const idle = Math.min(Math.round(idleMs / 1000), MAX_IDLE_SECONDS);
   socket.setKeepAlive?.(true, idle * 1000);

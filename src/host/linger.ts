@@ -1,6 +1,7 @@
 // When a process dies, Unix ends its connections in good order, so a cut stream would look whole. Windows resets them.
 import type { Duplex } from 'node:stream';
 import koffi from 'koffi';
+import { descriptorOf } from '../streams/descriptor.ts';
 
 const OPTIONS: Partial<Record<NodeJS.Platform, { level: number; name: number }>> = {
   linux: { level: 1, name: 13 },
@@ -19,6 +20,6 @@ export function resetUnlessEnded(socket: Duplex): void {
 
 function setAbortive(socket: Duplex, on: boolean): void {
   // Node has no public way to a socket's descriptor.
-  const fd = (socket as { _handle?: { fd?: number } | null })['_handle']?.fd ?? -1;
+  const fd = descriptorOf(socket);
   if (fd >= 0 && SO_LINGER) setsockopt?.(fd, SO_LINGER.level, SO_LINGER.name, Int32Array.of(Number(on), 0), 8);
 }

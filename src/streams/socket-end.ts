@@ -1,5 +1,6 @@
 import { readSync } from 'node:fs';
 import type { Duplex } from 'node:stream';
+import { descriptorOf } from './descriptor.ts';
 
 const scratch = new Uint8Array(1);
 
@@ -8,7 +9,7 @@ const scratch = new Uint8Array(1);
  * because libuv spares itself the last read. So that read is made here. Other streams have no descriptor.
  */
 export function endedByReset(socket: Duplex): boolean {
-  const fd = (socket as { _handle?: { fd?: number } | null })['_handle']?.fd ?? -1;
+  const fd = descriptorOf(socket);
   try {
     return fd >= 0 && readSync(fd, scratch) > 0;
   } catch {

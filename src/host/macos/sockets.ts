@@ -2,6 +2,7 @@
 import { getSystemErrorName } from 'node:util';
 import koffi from 'koffi';
 import type { Family } from '../../packet/address.ts';
+import { descriptorOf } from '../../streams/descriptor.ts';
 
 const setsockopt = koffi.load(null).func('int setsockopt(int, int, int, const void *, uint32_t)');
 
@@ -12,7 +13,7 @@ const IP = {
 
 function setOption(socket: object, level: number, option: number, value: number): boolean {
   // Node has no public way to a socket's descriptor.
-  const fd = (socket as { _handle?: { fd?: number } })._handle?.fd ?? -1;
+  const fd = descriptorOf(socket);
   return setsockopt(fd, level, option, Int32Array.of(value), 4) === 0;
 }
 
